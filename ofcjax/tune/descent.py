@@ -31,7 +31,7 @@ _LARGEST_EXCESS = 0.3  # a limit that is broken by more does not raise its price
 _GROWTH, _HIGH_PRICE = 2.0, 10.0  # a price moves faster the higher it is, so that one of any size is soon found
 _AIM = 0.004  # the steps scatter about their aim, so that lies this share inside each limit
 _DAMPING_AIM = 0.03
-_BISECTIONS = 3
+_RESTORATIONS, _BISECTIONS = 6, 3  # the most checks that each adds at the end
 
 PerLimit = Float[np.ndarray, " limit"]  # the figures, then the two of damping
 
@@ -90,14 +90,14 @@ class Tuning(NamedTuple):
 def descend(problem: Problem, schedule: Schedule, resume: Progress | None = None) -> Iterator[Progress]:
     """The progress at each check, from the start to the last step."""
     differentiate = Differentiator(problem.work, schedule.batch)
-    x = problem.coordinates.start
-    progress = resume or Progress(0, x, 0 * x, 0 * x, np.zeros(len(FIGURES) + 2), 0, ())
+    progress = resume or _afresh(problem.coordinates.start, 0)
     while True:
         trial = problem.trial(progress.x)
         if not progress.checks or progress.checks[-1].step < progress.step:
             progress = _checked(problem, progress, progress.x, trial)
             if progress.step >= schedule.steps:
-                progress = _approach(problem, progress)
+                last = progress.checks[-1]
+                progress = _approach(problem, _restore(problem, schedule, differentiate, progress), last)
         yield progress
         if progress.step >= schedule.steps:
             return
@@ -109,9 +109,27 @@ def _checked(problem: Problem, progress: Progress, x: Vector, trial: Trial) -> P
     return progress._replace(checks=(*progress.checks, Check(progress.step, x, *verdict)))
 
 
-def _approach(problem: Problem, progress: Progress) -> Progress:
-    """The last step may end just outside a limit. Bisect between it and the best gains inside."""
-    outside = progress.checks[-1]
+def _restore(problem: Problem, schedule: Schedule, differentiate: Differentiator, progress: Progress) -> Progress:
+    """The prices draw the steps to a limit from outside. If no check got inside, step for the limits alone."""
+    aside = None
+    for _ in range(_RESTORATIONS):
+        if not (best := progress.best).violation:
+            break
+        if aside is None:
+            aside, trial = _afresh(best.x, progress.level)._replace(checks=(best,)), problem.trial(best.x)
+        aside = _steps(problem, schedule, differentiate, aside, trial, restoring=True)
+        progress = _checked(problem, progress, aside.x, trial := problem.trial(aside.x))
+        if progress.checks[-1].violation > 2 * best.violation:  # go back, and take shorter steps
+            aside, schedule = None, dataclasses.replace(schedule, learning_rate=schedule.learning_rate / 3)
+    return progress
+
+
+def _afresh(x: Vector, level: int) -> Progress:
+    return Progress(0, x, 0 * x, 0 * x, np.zeros(len(FIGURES) + 2), level, ())
+
+
+def _approach(problem: Problem, progress: Progress, outside: Check) -> Progress:
+    """The last step may end just `outside` a limit. Bisect between it and the best gains inside."""
     for _ in range(_BISECTIONS):
         if progress.best.violation or outside.objective >= progress.best.objective:
             break
@@ -122,9 +140,17 @@ def _approach(problem: Problem, progress: Progress) -> Progress:
 
 
 def _steps(
-    problem: Problem, schedule: Schedule, differentiate: Differentiator, progress: Progress, trial: Trial
+    problem: Problem,
+    schedule: Schedule,
+    differentiate: Differentiator,
+    progress: Progress,
+    trial: Trial,
+    restoring: bool = False,
 ) -> Progress:
-    """From one check to the next. `trial` is the check's, and says which members are in each tail."""
+    """From one check to the next. `trial` is the check's, and says which members are in each tail.
+
+    Steps that are `restoring` the limits ignore the objective, shrink with the excess, and end once none is left.
+    """
     goal, coordinates, limited = problem.goal, problem.coordinates, np.isfinite(problem.ceilings)
     in_objective, in_limits = (tail_weights(trial.figures, share) for share in (goal.tail, goal.limit_tail))
     wanted = (in_objective * (problem.prices > 0) + in_limits * limited).sum(axis=1)
@@ -135,8 +161,9 @@ def _steps(
     watch_damping = goal.floors.any() or (checked[-2:] > 0).any() or progress.integrals[-2:].any()
     excess = checked.copy()
 
-    for step in range(progress.step, min(progress.step + schedule.check_every, schedule.steps)):
-        x, done = progress.x, step / max(schedule.steps - 1, 1)
+    end = progress.step + schedule.check_every
+    for step in range(progress.step, end if restoring else min(end, schedule.steps)):
+        x, done = progress.x, 1 if restoring else step / max(schedule.steps - 1, 1)
         error = np.clip(excess, -_LARGEST_EXCESS, _LARGEST_EXCESS)
         error *= 1 + _GROWTH * np.minimum(progress.integrals, _HIGH_PRICE)
         integrals = np.maximum(progress.integrals + _INTEGRAL * error, 0)
@@ -144,7 +171,7 @@ def _steps(
 
         random = np.random.default_rng([schedule.seed, step])
         chosen, factors = _draw(wanted, differentiate.batch(progress.level), random)
-        weights = in_objective * problem.prices + in_excess * prices[:-2]
+        weights = in_objective * problem.prices * (not restoring) + in_excess * prices[:-2]
         sharpness = float(np.interp(done, (0, 1), SHARPNESS))
         slope = differentiate(coordinates.controller(x), chosen, factors * weights[chosen], sharpness, progress.level)
         gradient = coordinates.pull_back(x, slope.gradient)
@@ -160,6 +187,10 @@ def _steps(
 
         direction, momentum, variance = jax.device_get(_adam(gradient, step, progress.momentum, progress.variance))
         rate = schedule.learning_rate * (_LAST_RATE + (1 - _LAST_RATE) * math.cos(done * math.pi / 2) ** 2)
+        if restoring:
+            if excess.max() <= 0:
+                break
+            rate = float(np.clip(excess.max(), rate, schedule.learning_rate))
         x = np.clip(x - rate * direction, coordinates.lower, coordinates.upper)
         if (slope.failed & ~problem.start.failed[chosen]).any():  # a failure has no slope to follow, so back away
             x, momentum = (x + progress.best.x) / 2, 0 * momentum

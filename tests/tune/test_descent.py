@@ -71,3 +71,20 @@ def test_other_gains_members_and_goals_compile_nothing(default, caplog):
     with jax.log_compiles():
         tuned(Goal(weights={"dip_hz": 1}, tail=0.5).with_limit("limit_excess_mw", 1), Schedule(steps=3, batch=4), 0.9)
     assert not [record for record in caplog.records if "Compiling" in record.message]
+
+
+@pytest.mark.parametrize("steps", [1, 8])
+def test_too_few_steps_still_end_inside_a_ramp_limit_that_the_start_breaks(default, steps):
+    work = workload(16)
+    start = work.trial(work.controller).means
+    goal = Goal().with_limit("ramp_mw_per_s", 0.85 * start["ramp_mw_per_s"])
+    after = work.trial(tune(work.members, goal, Schedule(steps=steps, batch=4)).controller).means
+    assert after["ramp_mw_per_s"] <= 0.85 * start["ramp_mw_per_s"]
+    assert after["dispatch_settling_s"] <= start["dispatch_settling_s"]
+
+
+def test_too_few_steps_still_end_above_a_floor_on_the_damping(default):
+    work = workload(16)
+    floor = 1.1 * work.trial(work.controller).damping[0]
+    tuning = tune(work.members, Goal(limits={}, min_damping_ratio=floor), Schedule(steps=1, batch=4))
+    assert work.trial(tuning.controller).damping[0] >= floor
