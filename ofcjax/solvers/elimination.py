@@ -11,7 +11,7 @@ import scipy.sparse
 
 from ofcjax.solvers.substitution import Indices, Program
 
-_SLACK = 4  # a round takes pivots up to this many times as costly as the cheapest
+_SLACK, _PART = 1.5, 20  # a round takes pivots up to this many times as costly as the cheapest, or the cheapest part
 
 Pivot = tuple[int, list[int], list[int]]  # its index, the rows below it, the columns right of it
 
@@ -69,7 +69,7 @@ def _pivots(pattern: scipy.sparse.csr_array) -> list[Pivot]:
     while right:
         cost = {k: len(right[k]) * len(below[k]) for k in right}
         costs = sorted(cost.values())
-        most = max(_SLACK * max(costs[0], 1), costs[len(costs) // 3])
+        most = max(_SLACK * max(costs[0], 1), costs[len(costs) // _PART])
         blocked: set[int] = set()
         for k in sorted((k for k in cost if cost[k] <= most), key=cost.__getitem__):
             if k in blocked:

@@ -1,7 +1,5 @@
 """Sparse LU inside XLA: it carries out an `Elimination`, with no host callback, and it differentiates."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,35 +7,36 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from ofcjax.solvers.elimination import Elimination
-
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+from ofcjax.solvers.substitution import UNCHECKED, Planes
 
 
 class Factors(eqx.Module):
     matrix: Inexact[Array, " entry"]
-    values: Inexact[Array, " place"]  # of L and U
+    weights: Planes  # L and U, as `plan.solve` reads them
+    transposed: Planes  # and as `plan.solve_transposed` does
     plan: Elimination = eqx.field(static=True)
 
     def solve(self, b: Inexact[Array, "n *columns"]) -> Inexact[Array, "n *columns"]:
         """A⁻¹·b. Derivatives come from the implicit function theorem, not from the steps of the factorisation."""
 
         def multiply(x: Array) -> Array:
-            products = self.matrix.reshape(-1, *[1] * (x.ndim - 1)) * x.at[self.plan.columns].get(**_UNCHECKED)
-            return jnp.zeros_like(x).at[self.plan.rows].add(products, **_UNCHECKED)
+            products = self.matrix.reshape(-1, *[1] * (x.ndim - 1)) * x.at[self.plan.columns].get(**UNCHECKED)
+            return jnp.zeros_like(x).at[self.plan.rows].add(products, **UNCHECKED)
 
         return jax.lax.custom_linear_solve(
             multiply,
             b.astype(self.matrix.dtype),
             solve=lambda _, b: self.substitute(b),
-            transpose_solve=lambda _, b: self.plan.solve_transposed(b, self.values),
+            transpose_solve=lambda _, b: self.plan.solve_transposed(b, self.transposed),
         )
 
     def substitute(self, b: Inexact[Array, "n *columns"]) -> Inexact[Array, "n *columns"]:
         """A⁻¹·b, with no derivative."""
-        return self.plan.solve(b, self.values)
+        return self.plan.solve(b, self.weights)
 
 
 def factor(plan: Elimination, matrix: Inexact[Array, " entry"]) -> Factors:
     """Factor the matrix with these entries."""
     rest = np.arange(len(matrix), plan.places + 2) == plan.places + 1
-    return Factors(matrix, plan.factor(jnp.append(jax.lax.stop_gradient(matrix), rest)), plan)
+    values = plan.factor(jnp.append(jax.lax.stop_gradient(matrix), rest))
+    return Factors(matrix, plan.solve.weights(values), plan.solve_transposed.weights(values), plan)

@@ -6,8 +6,9 @@ solve, and is of order five in J·y and two in N. The algebraic unknowns follow 
 them there is also a first-order error, of the size of N squared.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from operator import add, mul
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -32,8 +33,8 @@ class Slopes(NamedTuple):
     last: Bool[np.ndarray, " n"]  # all that are not algebraic
 
 
-def _collocation() -> tuple[list[complex], list[list[complex]]]:
-    """The real pole and one of the complex poles of the method, and the share of each in each part of a `Cubic`."""
+def _collocation() -> tuple[list[complex], Float[np.ndarray, "3 3"]]:
+    """The real pole and one of the complex poles of the method, and the `shares` of a `Cubic` of their solutions."""
     nodes = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])[:, None]
     powers = np.arange(1, 4)
     values, slopes = nodes**powers, powers * nodes ** (powers - 1)
@@ -41,24 +42,32 @@ def _collocation() -> tuple[list[complex], list[list[complex]]]:
     parts = np.stack([powers == 1, np.ones(3), powers])  # from the coefficients of s, s² and s³
     shares = parts @ vectors * np.linalg.solve(values @ vectors, np.ones(3))
     real, upper = np.argmin(abs(poles.imag)), np.argmax(poles.imag)
-    return poles[[real, upper]].tolist(), (shares[:, [real, upper]] * [1, 2]).tolist()
+    columns = shares[:, real].real, 2 * shares[:, upper].real, -2 * shares[:, upper].imag
+    return poles[[real, upper]].tolist(), np.column_stack(columns)
 
 
 _POLES, _SHARES = _collocation()
 
 
 class Cubic(NamedTuple):
-    """z(s) for s from 0 to 1 over a step, with z(0) = 0."""
+    """z(s) for s from 0 to 1 over a step, with z(0) = 0. The rows of `shares` mix the parts into z'(0), z(1), z'(1)."""
 
-    first: Batch  # z'(0)
-    end: Batch  # z(1)
-    last: Batch  # z'(1)
+    parts: Sequence[Batch]
+    shares: Float[np.ndarray, "3 3"]
+
+    def known(self, row: int) -> Batch:
+        return reduce(add, (share * part for share, part in zip(self.shares[row].tolist(), self.parts, strict=True) if share))
 
     def at(self, s: Array) -> Batch:
-        return s * ((1 - s) ** 2 * self.first + s * (3 - 2 * s) * self.end + s * (s - 1) * self.last)
+        return self._mix(s * (1 - s) ** 2, s**2 * (3 - 2 * s), s**2 * (s - 1))
 
     def slope(self, s: Array) -> Batch:
-        return (1 - s) * ((1 - 3 * s) * self.first + 6 * s * self.end) + s * (3 * s - 2) * self.last
+        return self._mix((1 - s) * (1 - 3 * s), 6 * s * (1 - s), s * (3 * s - 2))
+
+    def _mix(self, *basis: Array) -> Batch:
+        # As a product, the weights are worked out once for each member and not again for each unknown.
+        weights = jnp.asarray(self.shares.T, basis[0].dtype) @ jnp.stack(basis)
+        return reduce(add, map(mul, weights, self.parts))
 
 
 class _Dense(NamedTuple):
@@ -84,7 +93,7 @@ class Propagator(eqx.Module):
             real, upper = (factor(sparsity.elimination, entries) for entries in shifted)
             return cls(step_s, (real, upper))
         dense = (jnp.zeros_like(x, shape=(n, n)).at[sparsity.rows, sparsity.columns].set(x) for x in shifted)
-        matrix = jnp.concatenate(_cubic(*map(_inverse, dense)))
+        matrix = jnp.concatenate(list(map(_cubic(*map(_inverse, dense)).known, range(3))))
         needed = np.flatnonzero([slopes.first, np.ones(n), slopes.last])
         copies = jax.lax.stop_gradient((matrix.T, matrix[needed]))
         return cls(step_s, None, _Dense(matrix, *copies), tuple(needed.tolist()))
@@ -92,12 +101,12 @@ class Propagator(eqx.Module):
     def __call__(self, forcing: Batch, whole: Array | bool = False) -> Cubic:
         """If every member takes a `whole` step or none, only the `Slopes` are needed, and the others may be 0."""
         if self.factors is None:
-            return Cubic(*jnp.split(_product(self.needed, self.dense, forcing, jnp.asarray(whole)), 3))
+            return Cubic(jnp.split(_product(self.needed, self.dense, forcing, jnp.asarray(whole)), 3), np.eye(3))
         return _cubic(*(factors.solve(forcing) for factors in self.factors))
 
 
 def _cubic(real: Array, upper: Array) -> Cubic:
-    return Cubic(*(a.real * real + b.real * upper.real - b.imag * upper.imag for a, b in _SHARES))
+    return Cubic((real, upper.real, upper.imag), _SHARES)
 
 
 @jax.custom_jvp
@@ -168,7 +177,7 @@ class March(NamedTuple):
 
     y: Batch
     expected: Batch  # what F(y) would be, had the remainder stood still over the last step
-    free: Batch  # 0 for an unknown that the last step put back on a limit, and otherwise 1
+    unlimited: Batch  # y before the last step put it back within its limits
     left_s: Float[Array, " member"]
     piece: Piece
 
@@ -176,7 +185,7 @@ class March(NamedTuple):
     def start(cls, term: BatchTerm, y: Batch, length_s: Float[Array, " member"]) -> "March":
         value = term.watch(y)
         piece = Piece(0 * length_s, value, 0 * value, 0 * value, 0 * value)
-        return cls(y, term.residual(y), jnp.ones_like(y), length_s, piece)
+        return cls(y, term.residual(y), y, length_s, piece)
 
 
 class SharedRadau(diffrax.AbstractSolver):
@@ -205,16 +214,16 @@ class SharedRadau(diffrax.AbstractSolver):
         step_s = self.propagator.step_s
         rate = dae.residual(y0.y)
         # A rate that a limit has just cut to 0 has no trend. Extrapolated, it would bounce off the limit for ever.
-        lead = y0.free * (rate - y0.expected) * (step_s / solver_state / 2)
+        free = jnp.abs(y0.y - y0.unlimited) <= 16 * jnp.finfo(rate.dtype).eps * (1 + jnp.abs(y0.y))
+        lead = jnp.where(free & (y0.left_s > 0), rate - y0.expected, 0) * (step_s / solver_state / 2)
         length_s = jnp.minimum(y0.left_s, step_s)
         s = jnp.where(length_s < step_s, length_s / step_s, 1)
         cubic = self.propagator(rate + lead, whole=((s == 0) | (s == 1)).all())
 
         y = dae.limit(unlimited := y0.y + cubic.at(s))
-        free = jnp.abs(y - unlimited) <= 16 * jnp.finfo(y.dtype).eps * (1 + jnp.abs(y))
-        first, last = cubic.first / step_s, cubic.slope(s) / step_s
         value, slope = jax.linearize(dae.watch, y)
-        expected = jnp.where(s < 1, rate, dae.mass[:, None] * last - lead)
-        piece = Piece(length_s, value, slope(first), slope(last), jax.lax.stop_gradient(dae.influence @ lead))
-        y1 = March(y, expected, free.astype(y.dtype), y0.left_s - length_s, piece)
+        first, last = slope(cubic.known(0)) / step_s, slope(cubic.slope(s)) / step_s
+        expected = (dae.mass / step_s)[:, None] * cubic.known(2) - lead
+        piece = Piece(length_s, value, first, last, jax.lax.stop_gradient(dae.influence @ lead))
+        y1 = March(y, expected, unlimited, y0.left_s - length_s, piece)
         return y1, None, {"y0": y0, "y1": y1}, step_s, diffrax.RESULTS.successful

@@ -81,7 +81,7 @@ def _influence(equations: Equations, conditions: Conditions, propagator: Propaga
     rest = equations.pack(equations.rest)
 
     def respond(forcing: Array) -> Array:
-        return watch(equations, rest + propagator(forcing[:, None]).end[:, 0], conditions) / propagator.step_s
+        return watch(equations, rest + propagator(forcing[:, None]).known(1)[:, 0], conditions) / propagator.step_s
 
     return jax.jacrev(respond)(0 * rest)
 

@@ -40,7 +40,7 @@ def test_solves_agree_with_lapack(sparsity, loop, imaginary):
         factors = loop(
             jnp.zeros(plan.places + 2, b.dtype).at[: len(values)].set(values).at[-1].set(1), program=plan.factor
         )
-        return [loop(b, factors[:, None], program=program) for program in (plan.solve, plan.solve_transposed)]
+        return [loop(b, *each.weights(factors), program=each) for each in (plan.solve, plan.solve_transposed)]
 
     matrix = np.asarray(dense(sparsity, values))
     expected = [np.linalg.solve(a, b) for a in (matrix, matrix.T)]
