@@ -6,8 +6,6 @@ whatever its `in_axes`. So the function is traced for one member, and its operat
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
-from operator import add, mul
 from typing import Any
 
 import jax
@@ -17,8 +15,6 @@ from jaxtyping import Array
 from ofcjax.solvers.tracing import ELEMENTWISE, apply, interpret
 
 Lane = tuple[Array, bool]  # a value, and whether it has the member axis
-
-_SHORT = 12  # terms
 
 
 def map_last(function: Callable, mapped: Any = True) -> Callable:
@@ -41,11 +37,17 @@ def last_under_vmap(function: Callable) -> Callable:
 
     @wrapped.def_vmap
     def rule(width: int, mapped: list, *arguments: Any) -> tuple[Any, Any]:
-        moved = jax.tree.map(lambda x, has_axis: jnp.moveaxis(x, 0, -1) if has_axis else x, arguments, tuple(mapped))
+        moved = jax.tree.map(lambda x, has_axis: _turned(x) if has_axis else x, arguments, tuple(mapped))
         results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), map_last(function, tuple(mapped))(*moved))
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
+
+
+def _turned(x: Array) -> Array:
+    """With its first axis last. XLA would read across the rows in every kernel that uses it, but for the division."""
+    x = jnp.moveaxis(x, 0, -1)
+    return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype)) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
 
 def _run(program: Any, inputs: Sequence[Lane], width: int) -> list[Lane]:
@@ -82,8 +84,6 @@ def _keeping_last(step: Any, lanes: list[Lane], width: int) -> list[Array] | Non
         return [jax.lax.broadcast_in_dim(values[0], shape, (*params["broadcast_dimensions"], last))]
     if name == "reshape" and params["dimensions"] is None:
         return [values[0].reshape(shape)]
-    if name == "dot_general" and params["dimension_numbers"][1] == ((), ()):
-        return _short_product(lanes, *params["dimension_numbers"][0], width)
     if name == "scan":
         return _scan(params, lanes, width)
     if name == "dynamic_update_slice" and not any(mapped[2:]):
@@ -98,14 +98,6 @@ def _keeping_last(step: Any, lanes: list[Lane], width: int) -> list[Array] | Non
         layout = layout._replace(update_window_dims=(*layout.update_window_dims, part.ndim - 1))
         return apply(step, [whole, values[1], part], dimension_numbers=layout)
     return None
-
-
-def _short_product(lanes: list[Lane], left: Sequence[int], right: Sequence[int], width: int) -> list[Array] | None:
-    """Term by term, where a call of XLA's matrix product would take longer than the sum."""
-    a, b = (_spread(lane, width) for lane in lanes)
-    if len(left) != 1 or not 0 < a.shape[left[0]] <= _SHORT or b.ndim != 2 or a.dtype != b.dtype:
-        return None
-    return [reduce(add, map(mul, jnp.moveaxis(a, left[0], 0), b))]
 
 
 def _scan(loop: dict[str, Any], lanes: list[Lane], width: int) -> list[Array]:

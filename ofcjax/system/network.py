@@ -30,11 +30,16 @@ class Topology:
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows and columns of Y's entries, and the entry to which each shunt and each corner of a branch adds."""
+        """The rows and columns of Y's entries, and the entry to which each shunt and each corner of a branch adds.
+
+        The diagonal comes first.
+        """
         diagonal, ends = np.arange(self.buses), self.ends.astype(np.int64)
         keys = np.append(diagonal * (self.buses + 1), ends[:, :, None] * self.buses + ends[:, None, :])
         unique, entry = np.unique(keys, return_inverse=True)
-        return unique // self.buses, unique % self.buses, entry
+        rows, columns = np.divmod(unique, self.buses)
+        order = np.argsort(rows != columns, kind="stable")
+        return rows[order], columns[order], np.argsort(order)[entry]
 
 
 class Admittance(NamedTuple):
@@ -71,15 +76,15 @@ class Network(eqx.Module):
 
     def currents(self, admittance: Admittance, voltage: PerBus, angle: PerBus) -> tuple[PerBus, PerBus]:
         """P_net/V and Q_net/V: what flows from each bus into the network."""
-        rows, columns, _ = self.topology.entries
-        sine, cosine = sincos(angle)
-        real, imaginary = take(voltage * cosine, columns), take(voltage * sine, columns)
-        g, b = admittance
-        real, imaginary = (
-            jax.ops.segment_sum(part, rows, len(voltage), mode="promise_in_bounds")
-            for part in (g * real - b * imaginary, g * imaginary + b * real)
+        buses, (sine, cosine) = len(voltage), sincos(angle)
+        rows, columns, g, b = (column[buses:] for column in (*self.topology.entries[:2], *admittance))
+        far = take(jnp.stack([voltage * cosine, voltage * sine], axis=1), columns)
+        parts = jnp.stack([g * far[:, 0] - b * far[:, 1], g * far[:, 1] + b * far[:, 0]], axis=1)
+        total = jax.ops.segment_sum(parts, rows, buses, mode="promise_in_bounds")
+        return (
+            cosine * total[:, 0] + sine * total[:, 1] + admittance.conductance[:buses] * voltage,
+            sine * total[:, 0] - cosine * total[:, 1] - admittance.susceptance[:buses] * voltage,
         )
-        return cosine * real + sine * imaginary, sine * real - cosine * imaginary
 
     def islands(self, closed: Bool[Array, " branch"]) -> Int[Array, " bus"]:
         """For each bus, the first bus that it is connected to."""
