@@ -37,16 +37,15 @@ def last_under_vmap(function: Callable) -> Callable:
 
     @wrapped.def_vmap
     def rule(width: int, mapped: list, *arguments: Any) -> tuple[Any, Any]:
-        moved = jax.tree.map(lambda x, has_axis: _turned(x) if has_axis else x, arguments, tuple(mapped))
+        moved = jax.tree.map(lambda x, axis: stored(jnp.moveaxis(x, 0, -1)) if axis else x, arguments, tuple(mapped))
         results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), map_last(function, tuple(mapped))(*moved))
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
 
 
-def _turned(x: Array) -> Array:
-    """With its first axis last. XLA would read across the rows in every kernel that uses it, but for the division."""
-    x = jnp.moveaxis(x, 0, -1)
+def stored(x: Array) -> Array:
+    """x, worked out once. XLA repeats a cheap operation, even a transposition, wherever it is used; never a division."""
     return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype)) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
 

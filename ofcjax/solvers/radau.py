@@ -8,7 +8,7 @@ them there is also a first-order error, of the size of N squared.
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from operator import add, mul
+from operator import add
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ofcjax.solvers.dae import Sparsity, Vector
+from ofcjax.solvers.lanes import stored
 from ofcjax.solvers.lu import Factors, factor
 
 Batch = Float[Array, "n member"]
@@ -56,7 +57,7 @@ class Cubic(NamedTuple):
     shares: Float[np.ndarray, "3 3"]
 
     def known(self, row: int) -> Batch:
-        return reduce(add, (share * part for share, part in zip(self.shares[row].tolist(), self.parts, strict=True) if share))
+        return _sum(self.shares[row].tolist(), self.parts)
 
     def at(self, s: Array) -> Batch:
         return self._mix(s * (1 - s) ** 2, s**2 * (3 - 2 * s), s**2 * (s - 1))
@@ -65,9 +66,11 @@ class Cubic(NamedTuple):
         return self._mix((1 - s) * (1 - 3 * s), 6 * s * (1 - s), s * (3 * s - 2))
 
     def _mix(self, *basis: Array) -> Batch:
-        # As a product, the weights are worked out once for each member and not again for each unknown.
-        weights = jnp.asarray(self.shares.T, basis[0].dtype) @ jnp.stack(basis)
-        return reduce(add, map(mul, weights, self.parts))
+        return _sum([stored(_sum(column, basis)) for column in self.shares.T.tolist()], self.parts)
+
+
+def _sum(weights: Sequence[Any], terms: Sequence[Array]) -> Array:
+    return reduce(add, (w * term for w, term in zip(weights, terms, strict=True) if not isinstance(w, float) or w))
 
 
 class _Dense(NamedTuple):
