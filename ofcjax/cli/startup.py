@@ -1,5 +1,6 @@
 """Setting JAX up for the command line. A command calls this before it imports anything that computes."""
 
+import atexit
 import gc
 import os
 import sys
@@ -19,8 +20,10 @@ def start_jax(device: str = "auto", precision: str = "float64") -> None:
     os.environ.setdefault("EQX_ON_ERROR", "nan")
     # LLVM would unroll the short loops over a batch's members, and then fail to vectorise them. The last flag counts.
     os.environ["XLA_FLAGS"] = f"{_NO_UNROLLING} {os.environ.get('XLA_FLAGS', '').removeprefix(_NO_UNROLLING)}"
-    # Importing JAX and tracing make millions of lasting objects, which the collector would scan again and again.
+    # Importing JAX and tracing make millions of lasting objects, which the collector would scan again and again,
+    # and then for most of a second at the exit.
     gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     import jax
 
     jax.config.update("jax_enable_x64", precision == "float64")
