@@ -57,7 +57,7 @@ def load_steps(folder: Path, grids: list[str]) -> Iterator[Contest]:
 def outages(folder: Path) -> Iterator[Contest]:
     for name, event in OUTAGES.items():
         study = with_ensemble(new_england(), [event], folder / f"{event['kind']}.toml")
-        yield contest(f"{name}, new-england", study, 2048, 128, jit=True)  # enough to meet the rare slow ones
+        yield contest(f"{name}, new-england", study, 8192, 128, jit=True)  # enough to meet the rare slow ones
 
 
 def contest(work: str, path: Path, many: int, few: int, jit: bool, kvaerno: bool = False) -> Contest:

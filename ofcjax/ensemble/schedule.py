@@ -1,4 +1,4 @@
-"""Cutting the members that remain into chunks of about a second's work, and running them here.
+"""Cutting the members that remain into chunks of a few seconds' work, and running them here.
 
 A member's result does not depend on its chunk, so the cuts may follow the clock.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from ofcjax.ensemble.job import Chunk, Job, Worker
 from ofcjax.ensemble.members import Ensemble, Members
 
-_TARGET_S, _TOO_LONG_S = 1.0, 30.0
+_TARGET_S, _TOO_LONG_S = 2.0, 30.0
 _MOST_MEMBERS, _MOST_ROWS = 65_536, 2_000_000  # of one chunk
 
 
