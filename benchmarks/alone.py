@@ -1,5 +1,6 @@
 """Figures that need no peer: cost against grid size, waiting at the command line, and the use of the core."""
 
+import compileall
 from pathlib import Path
 
 import jax
@@ -36,7 +37,8 @@ def size(folder: Path) -> None:
 
 
 def waiting(folder: Path, cores: set[int]) -> None:
-    """As a user would wait: on all the cores."""
+    """As a user would wait: on all the cores, and with the bytecode that an installation writes."""
+    compileall.compile_dir(Path(ofcjax.__file__).parent, quiet=1)
     simulate = ("simulate", "load-steps", "--out", folder / "run", "--force")
     print_row(["command", "first time (s)", "again (s)"], header=True)
     for name, arguments in (("--help", ("--help",)), ("simulate load-steps", simulate)):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.common import load_step_study, montecarlo, on_cores, print_row
 
-FEW, CORE_MEMBERS, REPEATS = 10_000, 60_000, 2
+FEW, CORE_MEMBERS, REPEATS = 10_000, 60_000, 3
 
 
 def main() -> None:
@@ -21,17 +21,22 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         study = load_step_study("new-england", Path(folder))
 
-        def measure(members: int, cores: list[int], repeats: int) -> None:
+        def run(members: int, cores: list[int]) -> tuple[float, float]:
             with on_cores(cores):
-                ms, peak_mb = min(montecarlo(study, members, *options)[::2] for _ in range(repeats))
-            print_row([f"{members:,}", str(len(cores)), f"{ms:.3f}", f"{peak_mb:.0f}"])
+                return montecarlo(study, members, *options)[::2]
 
-        print_row(["members", "cores", "ms a member", "peak memory (MB)"], header=True)
-        for some in (cores[:1], cores):
-            measure(CORE_MEMBERS, some, REPEATS)
+        def compare(settings: list[tuple[int, list[int]]], repeats: int) -> None:
+            """The settings take turns, so that a slow spell of the machine does not fall on one alone."""
+            rounds = [[run(*setting) for setting in settings] for _ in range(repeats)]
+            for (members, some), runs in zip(settings, zip(*rounds, strict=True), strict=True):
+                (ms, peak_mb), slowest = min(runs), max(runs)[0]
+                print_row([f"{members:,}", str(len(some)), f"{ms:.3f}", f"{slowest:.3f}", f"{peak_mb:.0f}"])
+
+        print_row(["members", "cores", "ms a member", "slowest repeat", "peak memory (MB)"], header=True)
+        compare([(CORE_MEMBERS, cores[:1]), (CORE_MEMBERS, cores)], REPEATS)
         if asked.members:
-            measure(FEW, cores, REPEATS)
-            measure(asked.members, cores, 1)
+            compare([(FEW, cores)], REPEATS)
+            compare([(asked.members, cores)], 1)
 
 
 if __name__ == "__main__":

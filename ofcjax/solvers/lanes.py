@@ -45,7 +45,7 @@ def last_under_vmap(function: Callable) -> Callable:
 
 
 def stored(x: Array) -> Array:
-    """x, worked out once. XLA repeats a cheap operation, even a transposition, wherever it is used; never a division."""
+    """x, worked out once. XLA repeats a cheap operation, even a transpose, at each use, but never a division."""
     return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype)) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
 

@@ -1,7 +1,7 @@
 """The one loop of the sparse linear algebra: a fixed list of sums, each of which may read the results of earlier ones.
 
 An instruction sets x[target] to (x[target] − Σ c[coefficient]·x[source]) / c[divisor], for a few terms. In a
-factorisation c is x itself. In a solve c is known, and is first laid out as weights in the order in which they are read.
+factorisation c is x itself. In a solve c is known, and is first laid out as weights, in the order of their use.
 Any further axes are lanes, which all get the same instructions. A CPU runs one instruction at a time, in a single
 compiled loop. Other devices run all that are ready at once.
 """
