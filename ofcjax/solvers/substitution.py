@@ -59,7 +59,7 @@ class Program:
         places = np.column_stack([np.full(len(self.instructions), self._zero + 1), self.instructions[:, 2:-_TERMS]])
         signs = np.where(np.arange(1 + _TERMS), -1, 1).astype(np.int8)
         terms, divisors = (c.at[index].get(**UNCHECKED) for index in (places, self.instructions[:, 1:2]))
-        return _planes(signs * terms * _inverse(divisors))
+        return _planes(terms * signs * _inverse(divisors))
 
     def __call__(self, x: Rows, weights: Planes = ()) -> Rows:
         """Run the instructions on x. With no `weights`, the coefficients are in x too. This has no derivative."""
@@ -153,7 +153,7 @@ def in_chunks(x: Rows, *weights: Array, program: Program) -> Rows:
         rows = jax.vmap(lambda k: _product(_work(instructions, k, x, weights)))(chunk)
         return tuple(plane.at[instructions[chunk, 0]].set(row) for plane, row in zip(x, rows, strict=True)), None
 
-    return _whole(jax.lax.scan(turn, _planes(x), program.chunks(c_is_x=not weights).astype(np.uint32))[0])
+    return _whole(jax.lax.scan(turn, _planes(x), jnp.asarray(program.chunks(not weights), jnp.uint32))[0])
 
 
 def _in_lanes(arrays: tuple[Array, ...], axes: tuple[int | None, ...], *, program: Program) -> tuple[Rows, int]:

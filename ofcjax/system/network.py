@@ -77,7 +77,8 @@ class Network(eqx.Module):
     def currents(self, admittance: Admittance, voltage: PerBus, angle: PerBus) -> tuple[PerBus, PerBus]:
         """P_net/V and Q_net/V: what flows from each bus into the network."""
         buses, (sine, cosine) = len(voltage), sincos(angle)
-        rows, columns, g, b = (column[buses:] for column in (*self.topology.entries[:2], *admittance))
+        rows, columns = (index[buses:] for index in self.topology.entries[:2])
+        g, b = (part[buses:] for part in admittance)
         far = take(jnp.stack([voltage * cosine, voltage * sine], axis=1), columns)
         parts = jnp.stack([g * far[:, 0] - b * far[:, 1], g * far[:, 1] + b * far[:, 0]], axis=1)
         total = jax.ops.segment_sum(parts, rows, buses, mode="promise_in_bounds")
