@@ -83,7 +83,7 @@ def test_intervals_are_scipys_exact_ones(count):
 
 @pytest.mark.parametrize(
     ("seconds", "largest"),
-    [(lambda size: size * 2e-4, 8192), (lambda size: size * 0.05, 128), (lambda size: 2.0 * -(-size // 1024), 2048)],
+    [(lambda size: size * 4e-4, 8192), (lambda size: size * 0.05, 128), (lambda size: 2.0 * -(-size // 1024), 2048)],
     ids=["fast", "slow", "in wide batches"],
 )
 def test_chunks_cover_the_gaps_and_grow_while_that_pays(tmp_path, seconds, largest):
