@@ -153,7 +153,8 @@ def in_chunks(x: Rows, *weights: Array, program: Program) -> Rows:
         rows = jax.vmap(lambda k: _product(_work(instructions, k, x, weights)))(chunk)
         return tuple(plane.at[instructions[chunk, 0]].set(row) for plane, row in zip(x, rows, strict=True)), None
 
-    return _whole(jax.lax.scan(turn, _planes(x), jnp.asarray(program.chunks(not weights), jnp.uint32))[0])
+    chunks = jnp.asarray(program.chunks(c_is_x=not weights), jnp.uint32)
+    return _whole(jax.lax.scan(turn, _planes(x), chunks)[0])
 
 
 def _in_lanes(arrays: tuple[Array, ...], axes: tuple[int | None, ...], *, program: Program) -> tuple[Rows, int]:
