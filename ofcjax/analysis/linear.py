@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from scipy import sparse
 
 from ofcjax.solvers.dae import Vector
+from ofcjax.solvers.sparse import Matrix
 from ofcjax.system.conditions import Conditions, conditions_at
 from ofcjax.system.equations import Equations, State
 from ofcjax.system.events import Events
@@ -60,8 +61,8 @@ def start_point(loop: ClosedLoop) -> Point:
 
 
 @eqx.filter_jit
-def evaluate(point: Point) -> tuple[Vector, Vector, Vector, Vector]:
-    """The state put within its limits; and there F, the entries of J, and E."""
+def evaluate(point: Point) -> tuple[Vector, Vector, Matrix, Vector]:
+    """The state put within its limits; and there F, J and E."""
     term = point.equations.term(point.conditions)
     y = term.limit(point.y)
     return y, term.residual(y), term.jacobian(y), term.mass
@@ -71,12 +72,9 @@ def linearise(point: Point) -> Linearisation:
     return assemble(point, *jax.device_get(evaluate(point)))
 
 
-def assemble(point: Point, y: Any, residual: np.ndarray, entries: np.ndarray, mass: np.ndarray) -> Linearisation:
+def assemble(point: Point, y: Any, residual: np.ndarray, jacobian: Matrix, mass: np.ndarray) -> Linearisation:
     """The linearisation from the results of `evaluate`."""
-    sparsity = point.equations.structure.sparsity
-    jacobian = sparse.csr_array((np.asarray(entries, float), (sparsity.rows, sparsity.columns)), (len(y), len(y)))
-    jacobian.eliminate_zeros()
-    return Linearisation(point._replace(y=y), np.asarray(residual, float), jacobian, np.asarray(mass, float))
+    return Linearisation(point._replace(y=y), np.asarray(residual, float), jacobian.on_host(), np.asarray(mass, float))
 
 
 def energised(point: Point) -> Bool[np.ndarray, " n"]:

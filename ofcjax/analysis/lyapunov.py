@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from ofcjax.analysis.linear import Point
 from ofcjax.analysis.potential import paper_machines, potential
 from ofcjax.control import Centralized, PrimalDual
-from ofcjax.devices.fleet import select, take
+from ofcjax.devices.fleet import select
 from ofcjax.devices.third_order import Droop, PassiveExciter
 from ofcjax.solvers.dae import Vector
+from ofcjax.solvers.indexing import take
 from ofcjax.system.equations import State
 
 Series = Float[Array, "*time"]

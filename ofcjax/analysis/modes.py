@@ -17,6 +17,7 @@ from ofcjax.analysis.linear import Linearisation, Point, assemble, evaluate, lin
 from ofcjax.analysis.names import listed, unknown_names
 from ofcjax.analysis.neutral import Pencil, without_neutral_modes
 from ofcjax.grid.case import Case
+from ofcjax.solvers.sparse import Sparsity
 from ofcjax.system.loop import ClosedLoop
 
 # Rounding moves an eigenvalue by less than this. An undamped swing is not called unstable for so small a real part.
@@ -110,10 +111,10 @@ def least_damping(loop: ClosedLoop) -> Damping:
     point = start_point(loop)
     evaluated = evaluate(point)
     arrays, static = eqx.partition((point, *evaluated), eqx.is_array)
-    entries = evaluated[2]
+    entries, sparsity = evaluated[2].entries, evaluated[2].sparsity
 
     def on_host(arrays: Any) -> tuple[np.ndarray, np.ndarray]:
-        values, slopes = _sensitivities(assemble(*eqx.combine(jax.device_get(arrays), static)))
+        values, slopes = _sensitivities(assemble(*eqx.combine(jax.device_get(arrays), static)), sparsity)
         return values.astype(entries.dtype), slopes.astype(entries.dtype)
 
     shapes = jax.ShapeDtypeStruct((2,), entries.dtype), jax.ShapeDtypeStruct((2, len(entries)), entries.dtype)
@@ -161,9 +162,11 @@ def _mode(pencil: Pencil, pair: Eigenpair, names: list[str]) -> Mode:
     return Mode(pair.value, {names[k]: float(part[k]) for k in largest if part[k] >= 0.1 * part.max()})
 
 
-def _sensitivities(linear: Linearisation) -> tuple[Float[np.ndarray, "2"], Float[np.ndarray, "2 entry"]]:
+def _sensitivities(
+    linear: Linearisation, sparsity: Sparsity
+) -> tuple[Float[np.ndarray, "2"], Float[np.ndarray, "2 entry"]]:
     """The two figures of `Damping`, and their derivatives with respect to the entries of J."""
-    search, sparsity = _Search(linear, eigen.DENSE_STATES), linear.point.equations.structure.sparsity
+    search = _Search(linear, eigen.DENSE_STATES)
     pencil, neutral = search.pencil, search.pencil.neutral
 
     def slope(pair: Eigenpair) -> np.ndarray:

@@ -12,7 +12,9 @@ from ofcjax.analysis.finding import Finding, not_applicable, tested
 from ofcjax.analysis.linear import Point, linearise
 from ofcjax.analysis.neutral import moving, rotations
 from ofcjax.devices.third_order import ThirdOrder
+from ofcjax.solvers import jacobian
 from ofcjax.solvers.dae import Vector
+from ofcjax.solvers.sparse import Matrix
 from ofcjax.system.loop import ClosedLoop
 
 
@@ -50,14 +52,13 @@ def convex_potential(point: Point) -> Finding:
 
 def least_curvature(point: Point) -> float:
     """The least eigenvalue of the potential's Hessian, among the directions at right angles to a common rotation."""
-    positions, sparsity = point.positions, point.equations.structure.sparsity
+    positions = point.positions
     live, online = np.asarray(point.conditions.live), np.asarray(point.conditions.online) > 0
     (rotor,) = positions.devices.machines
     kept = np.concatenate(
         [positions.angle[live], positions.voltage[live], rotor.angle[online], rotor.transient_voltage[online]]
     )
-    hessian = sparse.csr_array((np.asarray(_hessian(point)), (sparsity.rows, sparsity.columns)))[kept][:, kept]
-    hessian.eliminate_zeros()
+    hessian = _hessian(point).on_host()[kept][:, kept]
     linear = linearise(point)
     turns = rotations(linear, moving(linear)).vectors[kept]
 
@@ -73,9 +74,8 @@ def least_curvature(point: Point) -> float:
 
 
 @eqx.filter_jit
-def _hessian(point: Point) -> Float[Array, " entry"]:
-    """It fits in the pattern of the Jacobian."""
-    return point.equations.structure.sparsity.colouring.jacobian(jax.grad(lambda y: potential(point, y)), point.y)
+def _hessian(point: Point) -> Matrix:
+    return jacobian.linearise(jax.grad(lambda y: potential(point, y)), point.y)[1]
 
 
 def _cholesky(matrix: sparse.csr_array, shift: float) -> SuperLU | None:

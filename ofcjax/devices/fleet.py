@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ofcjax.devices.base import Signals, State, Stator, Terminal
 from ofcjax.devices.group import Devices, Group
+from ofcjax.solvers.indexing import put, take
 
 PerMachine = Float[Array, " machine"]
 
@@ -88,21 +89,6 @@ def synchronous(devices: Devices) -> Bool[np.ndarray, " machine"]:
 def select(tree: Any, group: Group) -> Any:
     """The group's entries of every array in `tree`, each of which has one entry a machine."""
     return jax.tree.map(lambda x: take(x, group.members) if np.ndim(x) else x, tree)
-
-
-def take(values: Array, positions: Sequence[int] | np.ndarray) -> Array:
-    """values[positions], as a slice where that is possible: a slice costs nothing, and a gather does."""
-    index = np.asarray(positions, int)
-    if len(index) and (np.diff(index) == 1).all():
-        return values[int(index[0]) : int(index[-1]) + 1]
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def put(values: Array, positions: Sequence[int], replacements: Array) -> Array:
-    """values.at[positions].set(replacements), as a gather, which XLA fuses with its neighbours."""
-    index = np.arange(len(values))
-    index[list(positions)] = len(values) + np.arange(len(positions))
-    return take(jnp.concatenate([values, replacements]), index) if len(positions) else values
 
 
 def _merge(groups: Sequence[Group], parts: Sequence[Array], default: Array | None = None) -> PerMachine:

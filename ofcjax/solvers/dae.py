@@ -1,41 +1,15 @@
 """The problem that the solvers take: E·y' = F(y), with E diagonal and zero for the algebraic unknowns."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import diffrax
-import equinox as eqx
-import numpy as np
-import scipy.sparse
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
-from ofcjax.solvers.elimination import Elimination
-from ofcjax.solvers.jacobian import Colouring
+from ofcjax.solvers.jacobian import linearise
+from ofcjax.solvers.sparse import Matrix
 
 Vector = Float[Array, " n"]
-
-
-class Sparsity:
-    """Where ∂F/∂y may be non-zero, and what follows from that alone. Make it once: it is compared by identity."""
-
-    def __init__(self, pattern: scipy.sparse.sparray) -> None:
-        self.size = pattern.shape[0]
-        self.pattern = scipy.sparse.csr_array(abs(pattern) + scipy.sparse.eye_array(self.size), dtype=bool)
-        self.pattern.sort_indices()
-        self.rows, self.columns = self.pattern.tocoo().coords
-
-    @cached_property
-    def colouring(self) -> Colouring:
-        return Colouring(self.pattern)
-
-    @cached_property
-    def elimination(self) -> Elimination:
-        return Elimination(self.pattern)
-
-    def shifted(self, diagonal: Inexact[Array, " n"], jacobian: Float[Array, " entry"]) -> Inexact[Array, " entry"]:
-        """The entries of diag(diagonal) − J."""
-        return diagonal[self.rows] * np.equal(self.rows, self.columns) - jacobian
 
 
 class DAETerm(diffrax.AbstractTerm):
@@ -44,10 +18,9 @@ class DAETerm(diffrax.AbstractTerm):
     residual: Callable[[Vector], Vector]
     limit: Callable[[Vector], Vector]
     mass: Vector
-    sparsity: Sparsity = eqx.field(static=True)
 
-    def jacobian(self, y: Vector) -> Float[Array, " entry"]:
-        return self.sparsity.colouring.jacobian(self.residual, y)
+    def jacobian(self, y: Vector) -> Matrix:
+        return linearise(self.residual, y)[1]
 
     def vf(self, t: Any, y: Vector, args: Any) -> Vector:
         return self.residual(y)

@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from ofcjax.solvers.elimination import Elimination
-from ofcjax.solvers.substitution import UNCHECKED, Planes
+from ofcjax.solvers.indexing import UNCHECKED
+from ofcjax.solvers.sparse import Matrix
+from ofcjax.solvers.substitution import Planes
 
 
 class Factors(eqx.Module):
@@ -35,8 +37,8 @@ class Factors(eqx.Module):
         return self.plan.solve(b, self.weights)
 
 
-def factor(plan: Elimination, matrix: Inexact[Array, " entry"]) -> Factors:
-    """Factor the matrix with these entries."""
-    rest = np.arange(len(matrix), plan.places + 2) == plan.places + 1
-    values = plan.factor(jnp.append(jax.lax.stop_gradient(matrix), rest))
-    return Factors(matrix, plan.solve.weights(values), plan.solve_transposed.weights(values), plan)
+def factor(matrix: Matrix) -> Factors:
+    plan, entries = matrix.sparsity.elimination, matrix.entries
+    rest = np.arange(len(entries), plan.places + 2) == plan.places + 1
+    values = plan.factor(jnp.append(jax.lax.stop_gradient(entries), rest))
+    return Factors(entries, plan.solve.weights(values), plan.solve_transposed.weights(values), plan)

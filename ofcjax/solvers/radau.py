@@ -18,9 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ofcjax.solvers.dae import Sparsity, Vector
+from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.lanes import stored
 from ofcjax.solvers.lu import Factors, factor
+from ofcjax.solvers.sparse import Matrix
 
 Batch = Float[Array, "n member"]
 
@@ -88,15 +89,11 @@ class Propagator(eqx.Module):
     needed: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
-    def of(
-        cls, sparsity: Sparsity, mass: Vector, jacobian: Float[Array, " entry"], step_s: Array, slopes: Slopes
-    ) -> "Propagator":
-        shifted = [sparsity.shifted(pole * mass / step_s, jacobian) for pole in (_POLES[0].real, _POLES[1])]
+    def of(cls, mass: Vector, jacobian: Matrix, step_s: Array, slopes: Slopes) -> "Propagator":
+        real, upper = (jacobian.shifted(pole * mass / step_s) for pole in (_POLES[0].real, _POLES[1]))
         if (n := len(mass)) > DENSE_UP_TO:
-            real, upper = (factor(sparsity.elimination, entries) for entries in shifted)
-            return cls(step_s, (real, upper))
-        dense = (jnp.zeros_like(x, shape=(n, n)).at[sparsity.rows, sparsity.columns].set(x) for x in shifted)
-        matrix = jnp.concatenate(list(map(_cubic(*map(_inverse, dense)).known, range(3))))
+            return cls(step_s, (factor(real), factor(upper)))
+        matrix = jnp.concatenate(list(map(_cubic(_inverse(real.dense()), _inverse(upper.dense())).known, range(3))))
         needed = np.flatnonzero([slopes.first, np.ones(n), slopes.last])
         copies = jax.lax.stop_gradient((matrix.T, matrix[needed]))
         return cls(step_s, None, _Dense(matrix, *copies), tuple(needed.tolist()))

@@ -104,7 +104,7 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
 
     def _step(self, dae: DAETerm, y0: Vector, step: Array) -> tuple[Vector, Vector, Array]:
         rate = dae.mass / step
-        factors = factor(dae.sparsity.elimination, dae.sparsity.shifted(rate / _GAMMA, dae.jacobian(y0)))
+        factors = factor(dae.jacobian(y0).shifted(rate / _GAMMA))
         solve = factors.solve if self.differentiable else factors.substitute
 
         # The next point is carried, or XLA would work it out again in every kernel of the residual.

@@ -19,13 +19,13 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Inexact, Int
 
+from ofcjax.solvers.indexing import UNCHECKED
+
 _TERMS = 4  # in one instruction
 
 Indices = Int[np.ndarray, " index"]
 Rows = Inexact[Array, "row *lanes"]
 Planes = tuple[Array, ...]  # the real part, and any imaginary one: XLA vectorises poorly where the two alternate
-
-UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 _write = partial(jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 _read = partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)

@@ -69,8 +69,8 @@ def ladder_for(loop: ClosedLoop, until_s: float, refinement: int = 0) -> Ladder:
         left_s -= count * _BLOCK * steps_s[rung]
     jacobian = term.jacobian(equations.pack(equations.rest))
     steps_s = np.append(steps_s[: rungs[-1] + 1], _MEMORY_S)
-    slopes = Slopes(watched_unknowns(equations), ~np.isin(np.arange(len(term.mass)), equations.structure.algebraic))
-    propagators = jax.lax.map(lambda h: Propagator.of(term.sparsity, term.mass, jacobian, h, slopes), steps_s)
+    slopes = Slopes(watched_unknowns(equations), ~np.isin(np.arange(len(term.mass)), equations.algebraic))
+    propagators = jax.lax.map(lambda h: Propagator.of(term.mass, jacobian, h, slopes), steps_s)
     arrays, static = eqx.partition((equations, conditions, jax.tree.map(lambda x: x[-1], propagators)), eqx.is_array)
     influence = _influence(*eqx.combine(jax.lax.stop_gradient(arrays), static))
     return Ladder(equations, conditions, propagators, influence, until_s, tuple(rungs))

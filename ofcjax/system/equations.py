@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ofcjax.control.base import Measurements, PerUnit
 from ofcjax.devices import fleet
 from ofcjax.devices.base import Signals, Stator, Terminal
-from ofcjax.devices.fleet import FleetState, PerMachine, put, take
+from ofcjax.devices.fleet import FleetState, PerMachine
 from ofcjax.solvers.dae import DAETerm, Vector
+from ofcjax.solvers.indexing import put, take
 from ofcjax.system.conditions import Conditions
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.network import PerBus
-from ofcjax.system.structure import Structure, structure_of
 
 
 class State(NamedTuple):
@@ -141,15 +141,15 @@ class Equations(eqx.Module):
         return self.pack(ones._replace(angle=self.loop.load_damping, voltage=0 * ones.voltage, system_speed=0.0))
 
     @property
-    def structure(self) -> Structure:
-        return structure_of(self.loop, self.rest)
+    def algebraic(self) -> Int[np.ndarray, " constraint"]:
+        """Positions in y: the algebraic angles, every V, and the system speed."""
+        buses = self.loop.network.topology.buses
+        return np.concatenate([np.flatnonzero(self.loop.algebraic_angles), buses + np.arange(buses + 1)])
 
     def term(self, conditions: Conditions) -> DAETerm:
         # The complex arrays are unused here, and diffrax warns of them.
         real = eqx.filter(self, lambda leaf: eqx.is_array(leaf) and jnp.iscomplexobj(leaf), inverse=True)
-        return DAETerm(
-            eqx.Partial(real.residual, conditions=conditions), real.limit, self.mass, self.structure.sparsity
-        )
+        return DAETerm(eqx.Partial(real.residual, conditions=conditions), real.limit, self.mass)
 
     def out_of_step(self, y: Vector, conditions: Conditions) -> Bool[Array, ""]:
         """Whether two machines of one island have drifted more than 180° further apart than they started."""

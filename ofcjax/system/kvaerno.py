@@ -19,7 +19,7 @@ def reduced_problem(
     equations: Equations, conditions: Conditions, start: Vector, tolerance: Array, smallest_step_s: float
 ) -> tuple[dict[str, Any], Callable[[Vector], Vector]]:
     """The arguments of `diffeqsolve`, and the function from its unknowns to the whole state."""
-    differential = np.setdiff1d(np.arange(len(start)), equations.structure.algebraic)
+    differential = np.setdiff1d(np.arange(len(start)), equations.algebraic)
     drift = common_drift(equations, equations.unpack(start), conditions)
     free_angles = np.array(equations.loop.algebraic_angles)
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ofcjax.control.dispatch import economic_dispatch
-from ofcjax.devices.fleet import take
 from ofcjax.grid.case import BASE_MVA
 from ofcjax.solvers.dae import Vector
+from ofcjax.solvers.indexing import take
 from ofcjax.system.conditions import Conditions
 from ofcjax.system.curve import Curve
 from ofcjax.system.equations import Equations

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ofcjax.devices.fleet import take
 from ofcjax.devices.trig import sincos
+from ofcjax.solvers.indexing import take
 
 PerBus = Float[Array, " bus"]
 

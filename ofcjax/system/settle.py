@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool
 from ofcjax.devices import fleet
 from ofcjax.devices.trig import sincos
 from ofcjax.solvers.dae import Vector
+from ofcjax.solvers.indexing import put, take
+from ofcjax.solvers.jacobian import linearise
 from ofcjax.solvers.lu import factor
 from ofcjax.system.conditions import Conditions
 from ofcjax.system.equations import Equations, State
@@ -50,7 +52,7 @@ def settle(equations: Equations, guess: Vector, conditions: Conditions) -> tuple
     start = (jax.lax.stop_gradient(guess), jnp.array(jnp.inf), jnp.array(0))
     y, change, _ = jax.lax.while_loop(lambda c: (c[1] > tolerance) & (c[2] < _ITERATIONS), iterate, start)
     found = change <= tolerance
-    algebraic = equations.structure.algebraic
+    algebraic = equations.algebraic
     y = guess.at[algebraic].set(jnp.where(found, y, start[0])[algebraic])
     return y + jnp.where(found, _implicit_derivative(static, arrays, y), 0), found
 
@@ -61,19 +63,18 @@ def _correction(equations: Equations, conditions: Conditions, y: Vector, error: 
     Where both V and θ are free, the currents are measured along fixed axes. The step is then that of Newton's method
     in rectangular coordinates, in which the network is linear.
     """
-    _, algebraic, sparsity = equations.structure
-    angle = equations.unpack(y).angle
+    algebraic, angle = equations.algebraic, equations.unpack(y).angle
 
     def constraints(unknowns: Vector) -> Vector:
-        moved = y.at[algebraic].set(unknowns)
+        moved = put(y, algebraic, unknowns)
         balance = equations.unpack(equations.residual(moved, conditions))
         sine, cosine = sincos(jnp.where(conditions.live, equations.unpack(moved).angle - angle, 0))
         active, reactive = balance.angle, balance.voltage
         turned = balance._replace(angle=cosine * active + sine * reactive, voltage=cosine * reactive - sine * active)
-        return equations.pack(turned)[algebraic]
+        return -take(equations.pack(turned), algebraic)
 
-    value, jacobian = sparsity.colouring.linearise(constraints, y[algebraic])
-    change = factor(sparsity.elimination, -jacobian).solve(value if error is None else error[algebraic])
+    value, jacobian = linearise(constraints, y[algebraic])
+    change = factor(jacobian).solve(-value if error is None else error[algebraic])
     return jnp.zeros_like(y).at[algebraic].add(change)  # JAX cannot transpose a set
 
 

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from ofcjax.solvers import radau
-from ofcjax.solvers.dae import DAETerm, Sparsity
+from ofcjax.solvers.dae import DAETerm
+from ofcjax.solvers.jacobian import linearise
 from ofcjax.solvers.radau import BatchTerm, March, Propagator, SharedRadau, Slopes
 from ofcjax.solvers.rodas import Rodas5P
 from ofcjax.solvers.stepping import EqualSteps, ErrorControl
 
-MASS, FULL = np.array([1.0, 2.0, 0.0]), Sparsity(np.ones((3, 3)))
+MASS = np.array([1.0, 2.0, 0.0])
 END = 2.0
 
 
@@ -30,7 +31,7 @@ def exact(t, bend):
 
 
 def term(bend):
-    return DAETerm(lambda y: spiral(y, bend), lambda y: y, jnp.asarray(MASS), FULL)
+    return DAETerm(lambda y: spiral(y, bend), lambda y: y, jnp.asarray(MASS))
 
 
 def order(errors):
@@ -65,7 +66,7 @@ SLOPES = Slopes(np.array([True, False, False]), np.array([True, True, False]))
 
 def march(steps, bend):
     dae, y0 = term(bend), exact(0.0, bend)
-    propagator = Propagator.of(FULL, dae.mass, dae.jacobian(y0), END / steps, SLOPES)
+    propagator = Propagator.of(dae.mass, dae.jacobian(y0), END / steps, SLOPES)
     batch = BatchTerm(dae.residual, dae.limit, lambda y: y[:1], dae.mass, jnp.zeros((1, 3)))
     start, solver = March.start(batch, y0[:, None], jnp.full(1, END)), SharedRadau(propagator, propagator.step_s)
     return diffrax.diffeqsolve(batch, solver, 0.0, steps, None, start, stepsize_controller=EqualSteps()).ys.y[0, :, 0]
@@ -92,7 +93,7 @@ def test_a_state_that_falls_onto_its_limit_stays_there():
         lambda y: jnp.where(y > 0, -1.0, 0), lambda y: jnp.maximum(y, 0), lambda y: y, jnp.ones(1), jnp.zeros((1, 1))
     )
     both = Slopes(np.ones(1, bool), np.ones(1, bool))
-    propagator = Propagator.of(Sparsity(np.ones((1, 1))), falling.mass, jnp.zeros(1), jnp.array(0.3), both)
+    propagator = Propagator.of(falling.mass, linearise(falling.residual, jnp.ones(1))[1], jnp.array(0.3), both)
     start, solver = March.start(falling, jnp.ones((1, 1)), jnp.full(1, 9.0)), SharedRadau(propagator, jnp.array(0.3))
     options = {"stepsize_controller": EqualSteps(), "saveat": diffrax.SaveAt(steps=True), "max_steps": 8}
     course = diffrax.diffeqsolve(falling, solver, 0.0, 8.0, None, start, **options).ys.y

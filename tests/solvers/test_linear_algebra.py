@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from ofcjax.solvers.dae import Sparsity
-from ofcjax.solvers.dependence import dependence
 from ofcjax.solvers.lanes import map_last
 from ofcjax.solvers.lu import factor
+from ofcjax.solvers.sparse import Matrix, sparsity_of
 from ofcjax.solvers.substitution import in_chunks, one_by_one
 
 SIZE = 150
@@ -18,7 +17,7 @@ def sparsity():
     """Unsymmetric, with one full row."""
     pattern = scipy.sparse.random_array((SIZE, SIZE), density=0.015, rng=0).tolil()
     pattern[7, :] = 1
-    return Sparsity(pattern.tocsr())
+    return sparsity_of(SIZE, *np.nonzero(pattern.toarray() + np.eye(SIZE)))
 
 
 def entries(sparsity, seed, imaginary=0.0):
@@ -52,7 +51,7 @@ def test_either_the_matrices_or_the_sides_may_be_a_batch(sparsity):
     sides = np.random.default_rng(0).normal(size=(2, SIZE))
 
     def solve(values, b):
-        return factor(sparsity.elimination, values).solve(b)
+        return factor(Matrix(values, sparsity)).solve(b)
 
     expected = np.array([[np.linalg.solve(dense(sparsity, row), b) for b in sides] for row in values])
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.vmap(solve, (None, 0)), (0, None)))(values, sides), expected)
@@ -63,30 +62,21 @@ def test_either_the_matrices_or_the_sides_may_be_a_batch(sparsity):
 def test_factors_may_be_made_without_jit_and_be_constants_under_it(sparsity):
     values, b = entries(sparsity, 4), np.linspace(1, 2, SIZE)
     with jax.disable_jit():
-        factors = factor(sparsity.elimination, jnp.asarray(values))
+        factors = factor(Matrix(jnp.asarray(values), sparsity))
     inverse = np.linalg.inv(dense(sparsity, values))
     np.testing.assert_allclose(jax.jit(lambda b: factors.solve(factors.solve(b)))(b), inverse @ inverse @ b)
 
 
 def test_the_gradient_of_a_solve_is_that_of_the_dense_one(sparsity):
     values, b = entries(sparsity, 2), np.linspace(1, 2, SIZE)
-    ours = jax.jit(jax.grad(lambda values: b @ factor(sparsity.elimination, values).solve(b)))(values)
+    ours = jax.jit(jax.grad(lambda values: b @ factor(Matrix(values, sparsity)).solve(b)))(values)
     inverse = np.linalg.inv(dense(sparsity, values))
     np.testing.assert_allclose(ours, -(b @ inverse)[sparsity.rows] * (inverse @ b)[sparsity.columns], atol=1e-12)
 
 
-def test_a_full_row_costs_one_pass_and_the_jacobian_is_exact(sparsity):
-    values, y = entries(sparsity, 3), np.linspace(-1, 1, SIZE)
-    matrix = dense(sparsity, values)
-    found = jax.jit(lambda y: sparsity.colouring.jacobian(lambda y: matrix @ jnp.sin(y), y))(y)
-    np.testing.assert_allclose(found, values * np.cos(y)[sparsity.columns], atol=1e-14)
-    assert sparsity.colouring.wide_rows.tolist() == [7]
-    assert sparsity.colouring.count < 20
-
-
 def test_members_in_lanes_each_get_their_own_solution(sparsity):
     values, b = np.stack([entries(sparsity, seed) for seed in range(4)], axis=-1), np.linspace(1, 2, SIZE)
-    solve = map_last(lambda values, b: factor(sparsity.elimination, values).substitute(b), (True, False))
+    solve = map_last(lambda values, b: factor(Matrix(values, sparsity)).substitute(b), (True, False))
     expected = [np.linalg.solve(dense(sparsity, column), b) for column in values.T]
     np.testing.assert_allclose(jax.jit(solve)(values, b).T, expected, atol=1e-12)
 
@@ -100,15 +90,3 @@ def test_map_last_is_vmap_for_operations_that_it_does_not_know():
     ours, theirs = jax.jit(map_last(awkward, (True, False))), jax.jit(jax.vmap(awkward, (-1, None), -1))
     for found, expected in zip(ours(x, shared), theirs(x, shared), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-14)
-
-
-def test_dependence_covers_both_branches_and_follows_constant_matrices():
-    ring = np.eye(3) - np.roll(np.eye(3), 1, axis=1)
-
-    def function(inputs):
-        a, b = inputs
-        return jnp.where(a > 5, b, 0.0), jnp.asarray(ring).T @ a, jnp.cumsum(b)
-
-    one, none, all_of = np.eye(3), np.zeros((3, 3)), np.ones((3, 3))
-    expected = np.block([[one, one], [ring.T, none], [none, all_of]]) != 0
-    np.testing.assert_array_equal(dependence(function, (np.zeros(3), np.zeros(3))), expected)

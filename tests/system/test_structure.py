@@ -15,17 +15,16 @@ def jacobians(loop, events, shake):
     equations = Equations(loop)
     term, y = equations.term(conditions_at(loop, events, 1e3)), equations.pack(equations.rest)
     y += 0.2 * jax.random.normal(shake, y.shape)
-    return term.jacobian(y), jax.jacfwd(term.residual)(y), term.sparsity.rows, term.sparsity.columns
+    return term.jacobian(y), jax.jacfwd(term.residual)(y)
 
 
 @pytest.mark.parametrize("name", ["generator-trip", "detailed"])
 def test_the_sparse_jacobian_misses_nothing_away_from_rest(name):
     study = ofcjax.load_study(name)
     for seed in range(5):
-        entries, dense, rows, columns = jacobians(study.closed_loop(), study.events(), jax.random.key(seed))
-        sparse = np.zeros(dense.shape)
-        sparse[rows, columns] = entries
-        np.testing.assert_allclose(sparse, dense, atol=1e-9)
+        sparse, dense = jacobians(study.closed_loop(), study.events(), jax.random.key(seed))
+        np.testing.assert_allclose(sparse.on_host().toarray(), dense, atol=1e-9)
+        assert len(sparse.entries) < 1.25 * np.count_nonzero(dense)
 
 
 @pytest.mark.parametrize("name", ["generator-trip", "detailed"])
