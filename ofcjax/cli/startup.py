@@ -11,15 +11,17 @@ from pathlib import Path
 from ofcjax.cli import terminal
 from ofcjax.errors import InputError
 
-_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1"
+# LLVM would unroll the short loops over a batch's members, and then fail to vectorise them. It would also leave half
+# of a 512-bit vector unit idle.
+_FLAGS = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1 --xla_cpu_prefer_vector_width=512"
 
 
 def start_jax(device: str = "auto", precision: str = "float64") -> None:
     """Choose the device and the precision, and keep compiled code between runs."""
     # Equinox's run-time checks are host callbacks, and JAX caches no program that has one.
     os.environ.setdefault("EQX_ON_ERROR", "nan")
-    # LLVM would unroll the short loops over a batch's members, and then fail to vectorise them. The last flag counts.
-    os.environ["XLA_FLAGS"] = f"{_NO_UNROLLING} {os.environ.get('XLA_FLAGS', '').removeprefix(_NO_UNROLLING)}"
+    # The last flag counts, so the user's own come after.
+    os.environ["XLA_FLAGS"] = f"{_FLAGS} {os.environ.get('XLA_FLAGS', '').removeprefix(_FLAGS)}"
     # Importing JAX and tracing make millions of lasting objects, which the collector would scan again and again,
     # and then for most of a second at the exit.
     gc.set_threshold(50_000)

@@ -94,7 +94,7 @@ def _elementwise(step: Any, operands: list) -> _Derivative:
 
     def part(k: int, key: tuple[bytes, bytes]) -> Any:
         if not isinstance(x := operands[k], _Derivative):
-            return _pick(x, places[k][blocks[key].rows]) if np.ndim(x) else x
+            return x if shape and not np.ndim(x) else _pick(x, places[k][blocks[key].rows])
         return x[key].values if key in x else np.zeros(len(blocks[key].rows), step.invars[k].aval.dtype)
 
     def result(key: tuple[bytes, bytes]) -> Any:

@@ -27,9 +27,10 @@ class Wires(NamedTuple):
 
 
 def is_constant(value: Any) -> bool:
-    return isinstance(value, np.ndarray | np.generic | jax.Array | int | float) and not isinstance(
-        value, jax.core.Tracer
-    )
+    """Whether NumPy can read it now."""
+    if isinstance(value, jax.Array):
+        return not (isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended))
+    return True
 
 
 def numbered(shape: Sequence[int]) -> Int[np.ndarray, "*shape"]:
@@ -38,7 +39,7 @@ def numbered(shape: Sequence[int]) -> Int[np.ndarray, "*shape"]:
 
 def folded(step: Any, operands: Sequence[Any]) -> list[np.ndarray] | None:
     """The results as constants, where the operands are so and the operation is one that prepares an index."""
-    if not operands or not all(map(is_constant, operands)):
+    if not (operands and step.outvars) or not all(map(is_constant, operands)):
         return None
     arrays, arithmetic = list(map(np.asarray, operands)), _INDEX_ARITHMETIC.get(step.primitive.name)
     results = [arithmetic(*arrays)] if arithmetic else _rearranged(step, arrays)

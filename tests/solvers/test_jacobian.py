@@ -11,6 +11,7 @@ SIZE = 12
 RING = np.eye(SIZE) - np.roll(np.eye(SIZE), 1, axis=1)
 INDEX = np.array([3, 3, -1, 0, 7, 5, 5, 5, 2, 9, 10, 4])
 Y, GAINS = np.random.default_rng(0).uniform(0.5, 1.5, (2, SIZE))
+ON_DEVICE, KEY = jnp.asarray(RING), jax.random.key(0)
 
 
 def network_for_each(y, gains):
@@ -27,6 +28,10 @@ def shuffled_many_times(y, gains):
 # The pattern of these is found exactly.
 SPARSE = {
     "elementwise": lambda y, g: jnp.sin(y) / (g + y**2) - 1,
+    "scalars": lambda y, g: y + jnp.where(y[0] > 9, 0, y[1]) - jnp.clip(y[2] / g[0], 0, 9) * g,
+    "one wide": lambda y, g: (y.reshape(3, 4) * y[:3, None] / g[None, :4]).ravel(),
+    "empty": lambda y, g: jnp.append(y[:0] * 2, y) + jnp.zeros((SIZE, 0)) @ y[:0] + y[:0].sum(),
+    "arrays from outside": lambda y, g: ON_DEVICE @ y + y * jax.random.uniform(KEY, y.shape),
     "constant": lambda y, g: g,
     "constant matrix": lambda y, g: jnp.asarray(RING).T @ (g * (RING @ y) ** 2) + y @ RING,
     "gather": lambda y, g: y[INDEX] * y,
@@ -41,6 +46,10 @@ SPARSE = {
 }
 OTHERS = {
     "running sum": lambda y, g: jnp.cumsum(g * y) * y[::-1],
+    "complex": lambda y, g: jnp.abs(g + y * jnp.exp(1j * y[INDEX])),
+    "checkpoint": lambda y, g: jax.checkpoint(lambda y: jnp.sin(g * y))(y),
+    "callback": lambda y, g: jax.debug.callback(lambda x: None, 1.0) or y,
+    "largest": lambda y, g: y * y.max() + jax.nn.softmax(g * y) + jnp.interp(y, np.arange(SIZE), g),
     "sort": lambda y, g: jnp.sort(g * y) + y[jnp.argmax(y)],
     "set": lambda y, g: y.at[INDEX[:3]].set(y[0] * g[0]),
     "beyond the end": lambda y, g: y.at[INDEX + 5].get(mode="fill", fill_value=0) * g,
