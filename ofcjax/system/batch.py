@@ -25,7 +25,7 @@ from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.metrics import BAND_HZ, Metrics, Response, measure, response_of, watch, watched_unknowns
 
 _BLOCK = 8  # steps in one call of diffeqsolve; a gradient stores the state once a block
-_LADDER = ((0.02, 1), (0.1, 4), (0.2, 2), (0.4, 3), (0.6, 10**9))  # (seconds a step, blocks); the last rung has no end
+_LADDER = ((0.02, 1), (0.1, 4), (0.2, 2), (0.32, 2), (0.58, 10**9))  # (seconds a step, blocks); the last has no end
 
 _MEMORY_S = 1.0  # about how long the loop takes to show an error in its frequency and powers
 _SETTLING_STEPS = 2
