@@ -68,7 +68,7 @@ class MemberSolver:
         if solver == "kvaerno5":  # its linear algebra does not work under shard_map
             self.stragglers = self.adaptive = partial(_one_by_one, (*shared, None))
         else:
-            brisk, cpu_width = (*shared, _patience(until_s, tolerance)), _adaptive_width(loop)
+            brisk, cpu_width = (*shared, _patience(loop, until_s, tolerance)), _adaptive_width(loop)
             self.adaptive = Sharded(_adaptive, brisk, self.devices, cpu_width, width)
             self.stragglers = Sharded(_adaptive, (*shared, None), self.devices, 8 if cpu_width == 32 else 1)
 
@@ -126,9 +126,13 @@ def _alike_together(members: Events) -> Int[np.ndarray, " member"]:
     return np.lexsort(np.concatenate(places))
 
 
-def _patience(until_s: float, tolerance: float) -> int:
-    """The steps after which a member stops holding up its batch, and is run again among the stragglers."""
-    return round((96 + 3 * math.ceil(until_s)) * max(1, ADAPTIVE_TOLERANCE / tolerance) ** 0.25)
+def _patience(loop: ClosedLoop, until_s: float, tolerance: float) -> int:
+    """The steps after which a member stops holding up its batch, and is run again among the stragglers.
+
+    A larger grid has more regulators that meet their limits, and each meeting costs steps.
+    """
+    steps = (96 + 3 * math.ceil(until_s)) * (1 if loop.network.topology.buses <= 100 else 2)
+    return round(steps * max(1, ADAPTIVE_TOLERANCE / tolerance) ** 0.25)
 
 
 def fast_instants(members: Events, until_s: float) -> Int[np.ndarray, " member"]:

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import diffrax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
 from ofcjax.solvers.jacobian import linearise
 from ofcjax.solvers.sparse import Matrix
@@ -30,3 +31,8 @@ class DAETerm(diffrax.AbstractTerm):
 
     def prod(self, vf: Vector, control: Any) -> Vector:
         return vf * control
+
+
+def unmoved(limited: Float[Array, "n *member"], y: Float[Array, "n *member"]) -> Bool[Array, "n *member"]:
+    """Where `limit` left y as it was. XLA may work y out twice, and round it differently."""
+    return jnp.abs(limited - y) <= 16 * jnp.finfo(y.dtype).eps * (1 + jnp.abs(limited))

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ofcjax.solvers.dae import Vector
+from ofcjax.solvers.dae import Vector, unmoved
 from ofcjax.solvers.lanes import stored
 from ofcjax.solvers.lu import Factors, factor
 from ofcjax.solvers.sparse import Matrix
@@ -214,7 +214,7 @@ class SharedRadau(diffrax.AbstractSolver):
         step_s = self.propagator.step_s
         rate = dae.residual(y0.y)
         # A rate that a limit has just cut to 0 has no trend. Extrapolated, it would bounce off the limit for ever.
-        free = jnp.abs(y0.y - y0.unlimited) <= 16 * jnp.finfo(rate.dtype).eps * (1 + jnp.abs(y0.y))
+        free = unmoved(y0.y, y0.unlimited)
         lead = jnp.where(free & (y0.left_s > 0), rate - y0.expected, 0) * (step_s / solver_state / 2)
         length_s = jnp.minimum(y0.left_s, step_s)
         s = jnp.where(length_s < step_s, length_s / step_s, 1)

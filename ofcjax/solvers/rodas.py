@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ofcjax.solvers.dae import DAETerm, Vector
+from ofcjax.solvers.dae import DAETerm, Vector, unmoved
 from ofcjax.solvers.lanes import last_under_vmap
 from ofcjax.solvers.lu import factor
 
@@ -119,7 +119,10 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         tables = jnp.arange(8), jnp.asarray([*_A[1:], _B], y0.dtype), jnp.asarray(_C, y0.dtype)
         (stages, y1), _ = jax.lax.scan(add_stage, (jnp.zeros((8, len(y0)), y0.dtype), y0), tables)
         bend = jnp.stack([_combine(row, stages) for row in _DENSE.tolist()])
-        return dae.limit(y1), stages[-1], bend
+        # Stages that cross a limit are stopped by it, and can leave a state just short of it, step after tiny step.
+        # So one that ends within its own error of the limit that it was heading for is put on it.
+        further = y1 + jax.lax.stop_gradient(jnp.abs(stages[-1]) * jnp.sign(stages[0]))
+        return dae.limit(jnp.where(unmoved(dae.limit(further), further), y1, further)), stages[-1], bend
 
 
 def _combine(weights: Any, stages: Float[Array, "8 n"]) -> Vector:

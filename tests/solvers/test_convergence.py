@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from ofcjax.devices.blocks import clip, limited_lag
 from ofcjax.solvers import radau
 from ofcjax.solvers.dae import DAETerm
 from ofcjax.solvers.jacobian import linearise
@@ -59,6 +60,29 @@ def test_the_error_follows_the_tolerance():
     for tolerance in (1e-4, 1e-8):
         error = abs(rodas(ErrorControl(np.array(tolerance), 1e-3, 1e-9), None, times).ys - exact(times, 0.5)).max()
         assert tolerance / 1000 < error < 10 * tolerance
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_lag_that_meets_its_limit_comes_to_rest_on_it_in_few_steps(sign):
+    """The second unknown integrates the lag's output."""
+    lag_s, end_s = 0.5, 20.0
+
+    def run(signal):
+        def residual(y):
+            output, rate = limited_lag(y[0], sign * signal, lag_s, -1, 1)
+            return jnp.stack([rate, output])
+
+        dae = DAETerm(residual, lambda y: y.at[0].set(clip(y[0], -1, 1)), jnp.ones(2))
+        options = {"stepsize_controller": ErrorControl(np.array(1e-3), 1e-3, 1e-9), "max_steps": 100, "throw": False}
+        solution = diffrax.diffeqsolve(dae, Rodas5P(), 0.0, end_s, None, jnp.zeros(2), **options)
+        return *(sign * solution.ys[0]), solution.stats["num_steps"]
+
+    signals = 1 + np.geomspace(0.01, 10, 500)
+    lagged, integral, steps = jax.vmap(run)(signals)
+    meeting_s = lag_s * np.log(signals / (signals - 1))
+    assert steps.max() < 100
+    assert (lagged == 1).all()
+    assert abs(integral - (signals * meeting_s - lag_s + end_s - meeting_s)).max() < 1e-3
 
 
 SLOPES = Slopes(np.array([True, False, False]), np.array([True, True, False]))
