@@ -15,6 +15,11 @@ def say(text: str = "") -> None:
     _print(text, sys.stdout)
 
 
+def note(text: str) -> None:
+    """What a command is doing now."""
+    _print(text, sys.stderr)
+
+
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         _print(f"warning: {warning}", sys.stderr)
