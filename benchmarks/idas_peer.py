@@ -24,18 +24,18 @@ class IdasModel:
 
     def __init__(self, equations: Equations, conditions: Conditions, switching: bool = False) -> None:
         loop, rest, signals, conditions = jax.device_get(
-            (equations.loop, equations.rest, equations.rest_signals, conditions)
+            (equations.loop, equations.rest, equations.rest_signals.units, conditions)
         )
         self.switching, self.gains = switching, np.concatenate([getattr(loop.controller, name) for name in GAINS])
-        machine, exciter = loop.devices.machines[0].model, loop.devices.exciters[0].model
-        droop, free = loop.devices.governors[0].model, list(loop.devices.governors[0].members)
+        machines, governors, exciters = loop.devices.groups
+        machine, droop, exciter, free = machines.model, governors.model, exciters.model, list(governors.members)
         units, controlled, rating = loop.units, list(loop.controlled), loop.devices.rating
         bus, algebraic = loop.network.topology.machine_bus.tolist(), np.array(loop.algebraic_angles)
         starts = [
             rest.angle[~algebraic],
             *rest.devices.machines[0],
-            *rest.devices.exciters[0],
-            *rest.devices.governors[0],
+            *rest.devices.regulators[1],
+            *rest.devices.regulators[0],
             rest.power,
             *rest.controller[:4],
         ]
@@ -90,7 +90,7 @@ class IdasModel:
             online * omega,
             online * ((mechanical - electrical) / m - machine.damping_per_s * omega),
             online * (field - internal) / machine.td0_transient_s,
-            online * (-field_error - exciter.k_v * (terminal - signals.voltage)),
+            online * (-field_error - exciter.k_v * (terminal - rest.voltage[bus])),
             online[free] * (-droop.gain * omega[free] - droop.rate * (free_power - signals.mechanical_power[free])),
             serving * -k_p * (omega[controlled] + gradient),
             serving * k_mu * (mismatch - incidence @ (disagreement + link_up * z)),

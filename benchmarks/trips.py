@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.andes_peer import bundled, generator_trip
 from benchmarks.common import TIMES_S, Contest, Point, timed
-from benchmarks.psse_cases import load
+from benchmarks.psse_cases import study_of
 from ofcjax.ensemble.solve import MemberSolver
 from ofcjax.system.events import Events, GeneratorTrips, stack, table
 from ofcjax.system.simulate import simulate
@@ -38,7 +38,8 @@ def _contests(name: str, raw: Path, dyr: Path, bus: int) -> Iterator[Contest]:
         run_s, frequency_hz = andes(step_s, 1e-4)
         peer.append(Point(f"1/{1 / step_s:.0f} s", 1000 * run_s, 1000 * abs(frequency_hz - finest).max(), 0))
 
-    case, loop = load(raw, dyr)
+    study = study_of(raw, dyr, [], loads="impedance", swing="power")
+    case, loop = study.case, study.closed_loop()
     first = list(case.buses.number[case.generators.bus]).index(bus)
     machines = (first + np.arange(MEMBERS)) % len(case.generators.bus)  # a batch of different trips
     trips = [Events(generator_trips=table(GeneratorTrips, [(EVENT_S, machine)])) for machine in machines]

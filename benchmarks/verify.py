@@ -1,7 +1,7 @@
 """Verify the standard models against PSS/E and ANDES: python -m benchmarks.verify GRIDS [--only psse|andes|rest].
 
-GRIDS holds the folders psid, gridpack and activsg (see docs/verification.md). The tables go to standard output and
-the plots to docs/images.
+GRIDS holds the folders psid, uqgrid, gridpack and activsg (see docs/verification.md). The tables go to standard
+output and the plots to docs/images.
 """
 
 import argparse
@@ -19,24 +19,27 @@ from benchmarks.psse_cases import (
     BENCHMARKS,
     EVENT_S,
     FIELD,
+    SAMPLE_S,
+    SPEED,
     TOLERANCES,
     UNTIL_S,
     VOLTAGE,
     Overlay,
     compare,
-    load,
-    trajectory,
+    completed,
+    study_of,
 )
 from ofcjax.devices.exciters.exdc2 import EXDC2
 from ofcjax.devices.group import Group
-from ofcjax.system.events import Events, GeneratorTrips, table
 from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.simulate import simulate
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 DIP_TOLERANCE = 0.01
 REST_TOLERANCE = 1e-6  # in Hz, and in p.u.
 OTHER_PAIRS = [
-    ("psid/MultiGen/FourBusMulti.raw", "psid/MultiGen/FourBus_multigen.dyr"),
+    ("psid/WECC240/240busWECC_2018_PSS32_fixed_shunts.raw", "psid/WECC240/240busWECC_2018_PSS.dyr"),
+    ("psid/REN14/mod_ren14.raw", "psid/REN14/dyn_data_14bus_mod.dyr"),
     ("gridpack/IEEE39bus.raw", "gridpack/IEEE39bus.dyr"),
     ("activsg/ACTIVSg500_rmsmallgen_pslfv23.raw", "activsg/tamu_500bus_detail.dyr"),
     ("activsg/case_ACTIVSg2000_1.raw", "activsg/case_ACTIVSg2000_1_dyn.dyr"),
@@ -44,10 +47,10 @@ OTHER_PAIRS = [
 
 
 def against_psse(grids: Path) -> Iterator[bool]:
-    quantities, shown = (ANGLE, VOLTAGE, FIELD), {}
+    quantities, shown = (SPEED, ANGLE, VOLTAGE, FIELD), {}
     _header("case", *quantities)
     for name, benchmark in BENCHMARKS.items():
-        overlays = compare(benchmark, grids / "psid")
+        overlays = compare(benchmark, grids)
         worst = [max((o.difference for o in overlays if o.quantity == q), default=None) for q in quantities]
         _row(name, *("" if figure is None else f"{figure:.2g}" for figure in worst))
         judged = [o for o in overlays if o.quantity in TOLERANCES]
@@ -68,19 +71,20 @@ def against_andes(grids: Path) -> Iterator[bool]:
     shown = {}
     _header("case", "bus tripped", "dip, ANDES (mHz)", "dip, ofcjax (mHz)", "difference (mHz)", "% of the dip")
     for name, raw, dyr, bus in trips:
-        case, loop = load(raw, dyr)
-        machine = list(case.buses.number[case.generators.bus]).index(bus)
+        trip = {"kind": "generator-trip", "time_s": EVENT_S, "bus": bus, "id": "1"}
+        study = study_of(raw, dyr, [trip], loads="impedance", swing="power", unsupported="skip")
+        case, loop = study.case, study.closed_loop()
         peer = generator_trip(raw, dyr, bus, EVENT_S, UNTIL_S)
         variants = {name: loop} | ({f"{name}, fixed limits": _with_fixed_limits(loop)} if name == "Kundur" else {})
         for label, variant in variants.items():
-            ours = trajectory(variant, Events(generator_trips=table(GeneratorTrips, [(EVENT_S, machine)])))
+            ours = simulate(variant, study.events(), UNTIL_S, sample_s=SAMPLE_S).trajectory
             computed = np.interp(peer.time_s, ours.time_s, ours.frequency_hz)
-            overlay = Overlay("frequency (Hz)", bus, peer.time_s, peer.frequency_hz, computed)
+            overlay = Overlay("frequency (Hz)", None, peer.time_s, peer.frequency_hz, computed)
             dips = [case.frequency_hz - curve.min() for curve in (overlay.theirs, overlay.ours)]
             share = overlay.difference / dips[0]
             _row(label, str(bus), *(f"{1e3 * hz:.3f}" for hz in (*dips, overlay.difference)), f"{100 * share:.2g}")
             if variant is loop:
-                shown[f"{name}, trip at bus {bus}"] = overlay._replace(bus=None)
+                shown[f"{name}, trip at bus {bus}"] = overlay
                 yield share <= DIP_TOLERANCE
     _draw(shown, "ANDES", IMAGES / "andes.png")
 
@@ -92,16 +96,19 @@ class _FixedLimitEXDC2(EXDC2):
 
 
 def _with_fixed_limits(loop: ClosedLoop) -> ClosedLoop:
-    exciters = tuple(Group(_FixedLimitEXDC2(**vars(group.model)), group.members) for group in loop.devices.exciters)
-    return dataclasses.replace(loop, devices=dataclasses.replace(loop.devices, exciters=exciters))
+    groups = [
+        Group(_FixedLimitEXDC2(**vars(g.model)), g.members) if isinstance(g.model, EXDC2) else g
+        for g in loop.devices.groups
+    ]
+    return dataclasses.replace(loop, devices=loop.devices.changed(groups))
 
 
 def at_rest(grids: Path) -> Iterator[bool]:
-    pairs = {(f"psid/{b.folder}/{b.raw}", f"psid/{b.folder}/{b.dyr}.dyr") for b in BENCHMARKS.values()}
+    pairs = {(f"{b.folder}/{b.raw}.raw", f"{b.folder}/{b.dyr}.dyr") for b in BENCHMARKS.values()}
     _header("DYR file", "buses", "generators", "speed (Hz)", "voltage (p.u.)", "rotor angle (deg)")
     for raw, dyr in [*sorted(pairs), *OTHER_PAIRS]:
-        case, loop = load(grids / raw, grids / dyr, loads=None)
-        run = trajectory(loop, Events(), sample_s=0.1)
+        study = study_of(grids / raw, grids / dyr, [], {"sample_s": 0.1}, unsupported="skip")
+        case, run = study.case, completed(study).trajectory
         moved = [np.abs(values - values[0]).max() for values in (run.speed_hz, run.voltage_pu, run.rotor_angle_deg)]
         _row(dyr, str(len(case.buses.number)), str(len(case.generators.bus)), *(f"{x:.0e}" for x in moved))
         yield max(moved[:2]) <= REST_TOLERANCE
@@ -124,8 +131,10 @@ def _draw(overlays: dict[str, Overlay], peer: str, path: Path) -> None:
         axes = figure.add_subplot(rows, 3, k)
         axes.plot(overlay.time_s, overlay.theirs, color="#f0a860", linewidth=3, label=peer)
         axes.plot(overlay.time_s, overlay.ours, color="#14365c", linewidth=0.9, label="ofcjax")
-        axes.set_title(name if overlay.bus is None else f"{name} (bus {overlay.bus})", fontsize=10)
-        axes.set(ylabel=overlay.quantity, xlabel="time (s)" if k > len(overlays) - 3 else "", xlim=(0, UNTIL_S))
+        axes.set_title(name if overlay.place is None else f"{name} ({overlay.place})", fontsize=10)
+        axes.set(
+            ylabel=overlay.quantity, xlabel="time (s)" if k > len(overlays) - 3 else "", xlim=(0, overlay.time_s[-1])
+        )
         axes.ticklabel_format(useOffset=False)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     figure.savefig(path, dpi=75)

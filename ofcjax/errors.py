@@ -17,3 +17,8 @@ class InputError(ValueError):
         place = f"line {self.place}" if isinstance(self.place, int) else self.place
         where = ", ".join(str(part) for part in (self.file, place) if part is not None)
         return f"{where}: {self.cause}" if where else self.cause
+
+
+def excerpt(text: str) -> str:
+    """A piece of a user's file, quoted and short enough for a message."""
+    return repr(text if len(text) <= 40 else text[:40] + "…")

@@ -40,7 +40,7 @@ def lyapunov(about: Point, states: State) -> Lyapunov:
     where `check` finds that the first stability theorem applies.
     """
     loop = about.equations.loop
-    regulators = [group.model for group in (*loop.devices.governors, *loop.devices.exciters)]
+    regulators = [group.model for group in loop.devices.regulators]
     machine = paper_machines(loop)
     if machine is None or not all(isinstance(model, Droop | PassiveExciter) for model in regulators):
         raise ValueError("W is defined for the paper's third-order machines, with its governors and exciters")
@@ -63,13 +63,12 @@ def _parts(about: Point, state: State) -> Lyapunov:
     away, rating = equations.unpack(step), about.conditions.online * devices.rating
     kinetic = rating @ (machine.h_s / equations.loop.nominal_speed * away.devices.machines[0].speed ** 2)
     field_weight = rating / (machine.td0_transient_s * (machine.xd - machine.xd_transient))
-    governors = [
-        _stored(governor.power, group.model.gain, select(rating, group))  # type: ignore[attr-defined]
-        for group, governor in zip(devices.governors, away.devices.governors, strict=True)
-    ]
+    pairs = list(zip(devices.regulators, away.devices.regulators, strict=True))
+    governors = [_stored(x.power, g.model.gain, select(rating, g)) for g, x in pairs if isinstance(g.model, Droop)]
     exciters = [
-        _stored(exciter.field_voltage, group.model.k_e, select(field_weight, group))  # type: ignore[attr-defined]
-        for group, exciter in zip(devices.exciters, away.devices.exciters, strict=True)
+        _stored(x.field_voltage, g.model.k_e, select(field_weight, g))
+        for g, x in pairs
+        if isinstance(g.model, PassiveExciter)
     ]
     zero = jnp.zeros(())
     return Lyapunov(kinetic + _control(about, away), _potential(about, step), sum(governors, zero), sum(exciters, zero))

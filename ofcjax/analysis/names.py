@@ -35,10 +35,9 @@ def unknown_names(loop: ClosedLoop, state: State, case: Case) -> list[str]:
     machines, units = machine_names(case), unit_names(loop, case)
     names = [f"{what} at bus {number}" for what in ("angle", "voltage") for number in case.buses.number]
     names.append("system speed")
-    for kind, states in state.devices._asdict().items():
-        device = "" if kind == "machines" else f"{kind[:-1]} "
-        for group, fields in zip(getattr(loop.devices, kind), states, strict=True):
-            names += [f"{device}{field} of {machines[k]}" for field in fields._fields for k in group.members]
+    for group, fields in zip(loop.devices.groups, state.devices.groups, strict=True):
+        device = "" if group.model.kind == "machine" else f"{group.model.kind} "
+        names += [f"{device}{field} of {machines[k]}" for field in fields._fields for k in group.members]
     names += [f"power of {unit}" for unit in units]
     for path, leaf in jax.tree.leaves_with_path(state.controller):
         field = jax.tree_util.keystr(path).lstrip(".") or "controller state"

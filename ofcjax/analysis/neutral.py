@@ -67,20 +67,25 @@ def rotations(linear: Linearisation, kept: Bool[np.ndarray, " n"]) -> Directions
     """One for each island with no infinite bus. Its reference is the rotor with the most inertia."""
     loop, positions = linear.point.equations.loop, linear.point.positions
     island, online = np.asarray(linear.point.conditions.island), np.asarray(linear.point.conditions.online) > 0
-    groups = loop.devices.machines
-    order = np.argsort(np.concatenate([group.members for group in groups]))
-    rotor = flatten([state.angle for state in positions.devices.machines])[order]
-    inertia = flatten([group.model.h_s for group in groups])[order] * np.asarray(loop.devices.rating)
-    synchronous = np.concatenate([np.full(len(group.members), group.model.synchronous) for group in groups])[order]
-    home = island[loop.network.topology.machine_bus]
-    turning = np.setdiff1d(home[kept[rotor] & synchronous], home[online & synchronous & (inertia == 0)])
-    owner = np.full(len(kept), -1)
-    owner[positions.angle], owner[rotor] = island, home
+    devices, home = loop.devices, island[loop.network.topology.machine_bus]
+    owner, rotor = np.full(len(kept), -1), np.zeros(len(home), int)
+    owner[positions.angle] = island
+    for group, state in zip(devices.groups, positions.devices.groups, strict=True):
+        if "angle" in state._fields:
+            owner[state.angle] = home[list(group.members)]
+    for machine, state in zip(devices.machines, positions.devices.machines, strict=True):
+        rotor[list(machine.members)] = state.angle
+    inertia, sources = (
+        devices.per_unit(lambda model: getattr(model, "h_s", 0), 0.0, np.add),
+        kept[rotor] & devices.synchronous,
+    )
+    turning = np.setdiff1d(home[sources], home[online & devices.rotor & (inertia == 0)])
     rows = np.flatnonzero(kept & np.isin(owner, turning))
     vectors = sparse.csc_array(
         (np.ones(len(rows)), (rows, turning.searchsorted(owner[rows]))), (len(kept), len(turning))
     )
-    references = [rotor[np.argmax(inertia * kept[rotor] * (home == each))] for each in turning]
+    weight = inertia * np.asarray(devices.rating)
+    references = [rotor[np.argmax(np.where(sources & (home == each), weight, -1))] for each in turning]
     return Directions(vectors, np.array(references, int))
 
 

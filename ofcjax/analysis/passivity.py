@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 from ofcjax.analysis.finding import Finding, tested
 from ofcjax.analysis.linear import Point
 from ofcjax.analysis.names import listed
-from ofcjax.devices.base import Signals, State
-from ofcjax.devices.fleet import select
+from ofcjax.devices.base import State
 from ofcjax.devices.group import Group
+from ofcjax.devices.signals import Signals
 
 _FREQUENCIES = np.geomspace(1e-3, 1e3, 61)  # rad/s
 
@@ -45,8 +45,8 @@ def passive_regulators(point: Point, names: list[str]) -> tuple[Finding, Finding
     uncontrolled = online & ~np.isin(np.arange(len(online)), loop.controlled)
     governors, exciters = _responses(point)
     return (
-        _finding("C1", "governor", "−ω to P", loop.devices.governors, governors, uncontrolled, names),
-        _finding("C2", "exciter", "−Eq to Ef", loop.devices.exciters, exciters, online, names),
+        _finding("C1", "governor", "−ω to P", loop.devices.of_kind("governor"), governors, uncontrolled, names),
+        _finding("C2", "exciter", "−Eq to Ef", loop.devices.of_kind("exciter"), exciters, online, names),
     )
 
 
@@ -75,13 +75,13 @@ def _finding(
 @eqx.filter_jit
 def _responses(point: Point) -> tuple[list[_Response], list[_Response]]:
     equations, state = point.equations, point.equations.unpack(point.y)
-    loop, rest, now = equations.loop, equations.rest_signals, equations.machines(state)[1]
+    loop, signals = equations.loop, equations.signals(state, point.conditions)
+    parts = list(zip(loop.devices.groups, state.devices.groups, equations.rest_signals.groups, strict=True))
 
     def respond(kind: str, **inputs: float) -> list[_Response]:
-        pairs = zip(getattr(loop.devices, kind), getattr(state.devices, kind), strict=True)
-        return [_response(group, own, select(now, group), select(rest, group), inputs) for group, own in pairs]
+        return [_response(g, own, signals.seen_by(g), rest, inputs) for g, own, rest in parts if g.model.kind == kind]
 
-    return respond("governors", speed=-1, speed_pu=-1 / loop.nominal_speed), respond("exciters", field_current=-1)
+    return respond("governor", speed=-1, speed_pu=-1 / loop.nominal_speed), respond("exciter", field_current=-1)
 
 
 def _response(group: Group, state: State, now: Signals, rest: Signals, inputs: dict[str, float]) -> _Response:
@@ -89,10 +89,10 @@ def _response(group: Group, state: State, now: Signals, rest: Signals, inputs: d
 
     def moved(change: Float[Array, " column"]) -> Float[Array, "device row"]:
         own = type(state)(*(value + change[k] for k, value in enumerate(state)))
-        signals = now._replace(
-            **{name: getattr(now, name) + scale * change[-2] for name, scale in inputs.items()},
-            voltage=now.voltage + change[-1],
+        changes = {name: scale * change[-2] for name, scale in inputs.items()} | {"voltage": change[-1]}
+        output, rates = group.model.diagram(
+            own, Signals({name: now[name] + changes.get(name, 0) for name in now}), rest
         )
-        return jnp.stack([*group.model.derivative(own, signals, rest), group.model.output(own, signals, rest)], axis=1)
+        return jnp.stack([*rates, output], axis=1)
 
     return _Response(jax.jacfwd(moved)(jnp.zeros(len(state) + 2)))

@@ -100,4 +100,6 @@ def bounded_disturbance(point: Point, trajectory: Trajectory | None, since_s: fl
 @eqx.filter_jit
 def _electrical_power(point: Point) -> Float[Array, " machine"]:
     equations = point.equations
-    return equations.loop.devices.rating * equations.machines(equations.unpack(point.y))[1].electrical_power
+    return (
+        equations.loop.devices.rating * equations.signals(equations.unpack(point.y), point.conditions).electrical_power
+    )

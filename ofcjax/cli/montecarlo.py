@@ -53,7 +53,8 @@ def montecarlo(
     from ofcjax.report import ensemble as report
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
-    from ofcjax.study.montecarlo import identity, limits_of, plan
+    from ofcjax.study.montecarlo import identity, limits_of, method, plan
+    from ofcjax.study.reserve import reserve_at_nadir
     from ofcjax.study.study import load_study
     from ofcjax.study.writing import write_study
 
@@ -66,7 +67,7 @@ def montecarlo(
         with study.source.at("ensemble"):
             study.ensemble.require(members := members or len(study.ensemble))
         job, warnings = plan(study, batch_size)
-    archive = Archive(out, members, identity(study) | {"--precision": precision})
+    archive = Archive(out, members, identity(study) | {"--precision": precision}, method(study))
 
     with ExitStack() as stack:
         client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
@@ -86,6 +87,8 @@ def montecarlo(
         computed = sum(map(len, missing))
         _store(chunks, archive, computed, timings)
 
+    terminal.warn(late := reserve_at_nadir(job.loop, study.case, archive.column("nadir_hz")))
+    warnings += late
     with timings.stage("output"), terminal.progress("Writing"):
         archive.write_table(folder)
         write_study(study, folder)

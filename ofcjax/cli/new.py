@@ -40,11 +40,10 @@ def new(
     grid = GridSection.model_construct(None, **{key: value for key, value in keys.items() if value})
     with terminal.progress("Choosing units and gains, and trying them"):
         try:
-            text, summary, warnings, fault = starter(grid, out, trial)
+            text, summary, fault = starter(grid, out, trial, lambda warning: terminal.warn([warning]), terminal.note)
         except InputError as error:
             cause = error.cause.replace('unsupported = "skip"', "--unsupported skip")
             raise InputError(cause, error.file, error.place) from None
-    terminal.warn(warnings)
     with atomic(out) as path:
         path.write_text(text, encoding="utf-8")
     if fault:

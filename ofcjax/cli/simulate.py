@@ -38,6 +38,8 @@ def simulate(
     terminal.warn(warnings)
     with timings.stage("run"), terminal.progress("Compiling and simulating"):
         result = study.run(events)
+    terminal.warn(result.warnings)
+    warnings += result.warnings
     with timings.stage("write"), terminal.progress("Writing"):
         result.write(folder)
         write_study(study, folder)

@@ -17,9 +17,9 @@ _CONSENSUS_PER_S = 1.0
 
 def integral_gain(devices: Devices, controlled: Sequence[int], frequency_hz: float) -> float:
     """k_f, in proportion to the power that a droop of 5 % on every governed or controlled unit gives for 1 rad/s."""
-    regulated = list({*controlled, *(member for group in devices.governors for member in group.members)})
+    regulated = list({*controlled, *np.flatnonzero(devices.has_droop)})
     stiffness = np.asarray(devices.rating)[regulated].sum() * DROOP_GAIN / (DROOP_RATE_PU * 2 * math.pi * frequency_hz)
-    ideal = all(isinstance(group.model, ThirdOrder) for group in devices.machines)
+    ideal = any(isinstance(group.model, ThirdOrder) for group in devices.machines)
     return float(stiffness) * (_RATE_PER_S if ideal else _RATE_WITH_TURBINES_PER_S)
 
 

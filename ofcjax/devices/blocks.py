@@ -4,45 +4,17 @@ A block with a state returns its output and the state's rate of change. A time c
 state then follows the input with a lag of 1 s, so that it adds no zero eigenvalue.
 """
 
-import abc
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import jax.numpy as jnp
 
-from ofcjax.devices.base import AbstractRegulator, Signals, State, Values
-
-Bound = Values | float
+from ofcjax.devices.base import Bound, Values
 
 # Stands in for a zero time constant where a bypass would close an algebraic loop.
 INSTANT_S = 1e-4
-
-
-class Need(NamedTuple):
-    """A value that the start point needs, and the limits on it under their names in a DYR record."""
-
-    value: Values
-    lower_name: str
-    lower: Bound
-    upper_name: str
-    upper: Bound
-
-
-class AbstractDiagram(AbstractRegulator):
-    """A regulator given as a block diagram, which yields its output and its rates in one pass."""
-
-    @abc.abstractmethod
-    def diagram(self, state: State, now: Signals, rest: Signals) -> tuple[Values, State]:
-        """The output, and the rate of change of the state."""
-
-    @abc.abstractmethod
-    def needs(self, rest: Signals) -> tuple[Need, ...]:
-        """What must lie within limits for the start point to be at rest."""
-
-    def output(self, state: State, now: Signals, rest: Signals) -> Values:
-        return self.diagram(state, now, rest)[0]
-
-    def derivative(self, state: State, now: Signals, rest: Signals) -> State:
-        return self.diagram(state, now, rest)[1]
+# A switch on a voltage changes over this width. A sharp one would chatter wherever switching moves the voltage back.
+SWITCH_WIDTH_PU = 0.002
+_QUICKEST_RESET_S = 0.02
 
 
 def nonzero(time: Values, otherwise: float = INSTANT_S) -> Values:
@@ -91,9 +63,38 @@ def lag_with_moving_limits(
     return clip(lagged, lower, upper), clip(rate, (lower - state) / INSTANT_S, (upper - state) / INSTANT_S)
 
 
+def limited_pi(
+    state: Values, error: Values, kp: Values, ki: Values, lower: Bound, upper: Bound
+) -> tuple[Values, Values]:
+    """kp + ki/s, within limits that may move. While the output is on one, the integral comes to rest on it too."""
+    free = kp * error + state
+    output = clip(free, lower, upper)
+    return output, ki * error + (output - free) * ki / nonzero(jnp.maximum(kp, ki * _QUICKEST_RESET_S), 1.0)
+
+
+def deadband(value: Values, lower: Bound, upper: Bound) -> Values:
+    """How far the value is outside the band. A band of no width passes it whole, slope and all."""
+    return jnp.where(value >= upper, value - upper, jnp.where(value <= lower, value - lower, 0.0))
+
+
+def ramp(value: Values, start: Bound, end: Bound) -> Values:
+    """0 up to `start`, 1 from `end`, and a straight line between."""
+    return clip((value - start) / jnp.maximum(end - start, SWITCH_WIDTH_PU), 0.0, 1.0)
+
+
+def exceeds(value: Values, threshold: Values) -> Values:
+    """1 where the value is above the threshold, and 0 where it is not."""
+    return ramp(value, threshold, threshold)
+
+
 def saturation(flux: Values, e1: Bound, s1: Values, e2: Bound, s2: Values) -> Values:
     """The extra excitation S(flux)·flux = B·(flux − A)², through S(e1) = s1 and S(e2) = s2. None if one is 0."""
     given = (e1 * s1 > 0) & (e2 * s2 > 0)
     root1, root2 = jnp.sqrt(jnp.where(given, e1 * s1, 1.0)), jnp.sqrt(jnp.where(given, e2 * s2, 1.0))
     root = root1 + (root2 - root1) / jnp.where(given, e2 - e1, 1.0) * (flux - e1)
     return jnp.where(given & (root > 0), root**2, 0.0)
+
+
+def saturation_faults(e1: float, s1: float, e2: float, s2: float) -> Iterator[str]:
+    if e1 * s1 > 0 and e2 * s2 > 0 and (e2 - e1) * (e2 * s2 - e1 * s1) <= 0:
+        yield f"saturation must rise with the voltage, but is {s1:g} at {e1:g} p.u. and {s2:g} at {e2:g} p.u."

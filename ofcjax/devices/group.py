@@ -1,31 +1,126 @@
-"""Which machines use which models."""
+"""Which units use which models."""
 
-from typing import Generic, TypeVar
+import dataclasses
+import graphlib
+from collections.abc import Iterable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from ofcjax.devices.base import AbstractMachine, AbstractRegulator
+from ofcjax.devices.base import AbstractMachine, AbstractRegulator, Record
 
 Model = TypeVar("Model", AbstractMachine, AbstractRegulator)
 
 
+class BranchEnd(NamedTuple):
+    branch: int
+    side: int  # 0 at its from bus, and 1 at its to bus
+
+
 class Group(eqx.Module, Generic[Model]):
-    """The devices of one model, and the positions of their machines among the case's generators."""
+    """The devices of one model, and the positions of their units among the case's generators.
+
+    Where a device measures away from its unit, `remote` has the position of the bus and `branches` the place of the
+    flow. An entry of None, or no entries at all, stands for the unit itself.
+    """
 
     model: Model
     members: tuple[int, ...] = eqx.field(static=True)
+    remote: tuple[int | None, ...] = eqx.field(static=True, default=())
+    branches: tuple[BranchEnd | None, ...] = eqx.field(static=True, default=())
+
+    @classmethod
+    def of(cls, model: type, records: Sequence[Record], members: Iterable[int], **places: Any) -> "Group":
+        columns = {name: np.array([record[name] for record in records], float) for name in records[0]}
+        return cls(model(**jax.device_put(columns)), tuple(map(int, members)), **places)
+
+    def joined(self, other: "Group") -> "Group":
+        def places(name: str) -> tuple:
+            both = tuple(place for g in (self, other) for place in getattr(g, name) or [None] * len(g.members))
+            return both if getattr(self, name) or getattr(other, name) else ()
+
+        model = jax.tree.map(lambda *values: jax.device_put(np.concatenate(values)), self.model, other.model)
+        return Group(model, self.members + other.members, places("remote"), places("branches"))
+
+    def without(self, units: Sequence[int]) -> "Group":
+        kept = ~np.isin(self.members, units)
+        model = jax.tree.map(lambda values: jax.device_put(np.asarray(values)[kept]), self.model)
+        members, remote, branches = (
+            tuple(entry for entry, keep in zip(column, kept, strict=False) if keep)
+            for column in (self.members, self.remote, self.branches)
+        )
+        return Group(model, members, remote, branches)  # type: ignore[arg-type]
 
 
 class Devices(eqx.Module):
-    """The dynamic data of a grid.
+    """The dynamic data of a grid. It holds only the models that the grid uses, so no other costs anything.
 
-    Every generator is in one group of `machines`, and in at most one of each other kind. Without a governor its
-    mechanical power is its power reference; without an exciter its field voltage is constant.
+    Every generator is in one group of `machines`, and in at most one group of each kind of regulator.
     """
 
-    rating: Float[Array, " machine"]  # the base of each machine's data, over 100 MVA
+    rating: Float[Array, " machine"]  # the base of each unit's data, over 100 MVA
     machines: tuple[Group[AbstractMachine], ...]
-    governors: tuple[Group[AbstractRegulator], ...] = ()
-    stabilisers: tuple[Group[AbstractRegulator], ...] = ()
-    exciters: tuple[Group[AbstractRegulator], ...] = ()
+    regulators: tuple[Group[AbstractRegulator], ...] = ()  # each comes after those that it reads
+
+    @classmethod
+    def of(cls, rating: Float[np.ndarray, " machine"], groups: Iterable[Group]) -> "Devices":
+        """Groups of one model are joined, and empty ones dropped."""
+        by_model: dict[type, Group] = {}
+        for group in filter(lambda group: group.members, groups):
+            first = by_model.get(model := type(group.model))
+            by_model[model] = group if first is None else first.joined(group)
+        groups = list(by_model.values())
+        regulators = [group for group in groups if isinstance(group.model, AbstractRegulator)]
+        feeds = {
+            k: [j for j, other in enumerate(regulators) if set(other.model.gives) & set(group.model.reads)]
+            for k, group in enumerate(regulators)
+        }
+        machines = tuple(group for group in groups if isinstance(group.model, AbstractMachine))
+        order = graphlib.TopologicalSorter(feeds).static_order()
+        return cls(jax.device_put(rating), machines, tuple(regulators[k] for k in order))
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return (*self.machines, *self.regulators)
+
+    @property
+    def metered(self) -> tuple[BranchEnd, ...]:
+        """Every place at which a model measures a branch's flow."""
+        return tuple(sorted({end for group in self.regulators for end in group.branches if end}))
+
+    def of_kind(self, kind: str) -> tuple[Group, ...]:
+        return tuple(group for group in self.groups if group.model.kind == kind)
+
+    def changed(self, groups: Iterable[Group]) -> "Devices":
+        """With these groups in place of its own."""
+        return dataclasses.replace(Devices.of(np.zeros(0), groups), rating=self.rating)
+
+    def per_unit(self, figure: Any, default: Any, combine: np.ufunc) -> np.ndarray:
+        """For each unit, `figure(model)` combined over its models."""
+        values = np.full(len(self.rating), default)
+        for group in self.groups:
+            combine.at(values, list(group.members), np.asarray(figure(group.model)))
+        return values
+
+    @property
+    def rotor(self) -> Bool[np.ndarray, " machine"]:
+        return self.per_unit(lambda model: getattr(model, "rotor", False), False, np.logical_or)
+
+    @property
+    def synchronous(self) -> Bool[np.ndarray, " machine"]:
+        """The sources of voltage: units with a rotor, and grid-forming converters."""
+        return self.per_unit(lambda model: getattr(model, "synchronous", False), False, np.logical_or)
+
+    @property
+    def has_droop(self) -> Bool[np.ndarray, " machine"]:
+        return self.per_unit(lambda model: model.has_droop(), False, np.logical_or)
+
+    @property
+    def power_range(self) -> tuple[Float[np.ndarray, " machine"], Float[np.ndarray, " machine"]]:
+        """What each converter can be asked for, per unit on 100 MVA. It is infinite for a machine."""
+        low = self.per_unit(lambda model: model.power_range()[0], -np.inf, np.maximum)
+        high = self.per_unit(lambda model: model.power_range()[1], np.inf, np.minimum)
+        return low * np.asarray(self.rating), high * np.asarray(self.rating)

@@ -13,10 +13,15 @@ class Parameter(NamedTuple):
     meaning: str
     above: float | str | None = None
     at_least: float | str | None = None
+    at_most: float | None = None
+    choices: tuple[int, ...] = ()  # of a flag
+    text: bool = False  # an id, which no equation reads
 
 
-def per_unit(meaning: str, *, above: float | str | None = None, at_least: float | str | None = None) -> Any:
-    return eqx.field(metadata={"parameter": Parameter("p.u.", meaning, above, at_least)})
+def per_unit(
+    meaning: str, *, above: float | str | None = None, at_least: float | str | None = None, at_most: float | None = None
+) -> Any:
+    return eqx.field(metadata={"parameter": Parameter("p.u.", meaning, above, at_least, at_most)})
 
 
 def seconds(meaning: str, *, above: float | None = None, at_least: float | None = 0) -> Any:
@@ -27,10 +32,18 @@ def quantity(unit: str, meaning: str, *, above: float | None = None, at_least: f
     return eqx.field(metadata={"parameter": Parameter(unit, meaning, above, at_least)})
 
 
+def flag(meaning: str, choices: tuple[int, ...] = (0, 1)) -> Any:
+    return eqx.field(metadata={"parameter": Parameter("", meaning, choices=choices)})
+
+
+def label(meaning: str) -> Any:
+    return eqx.field(metadata={"parameter": Parameter("", meaning, text=True)})
+
+
 def recorded(model: type) -> dict[str, Parameter]:
     """The parameters in a model's DYR record, in order: its declared fields, less those named in `unrecorded`."""
     return {
         field.name: field.metadata["parameter"]
         for field in dataclasses.fields(model)
-        if field.name not in getattr(model, "unrecorded", ())
+        if "parameter" in field.metadata and field.name not in getattr(model, "unrecorded", ())
     }

@@ -1,10 +1,12 @@
 """The paper's generating unit: a third-order machine, its exciter, and the droop of an uncontrolled unit."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ofcjax.devices.base import AbstractMachine, AbstractRegulator, Signals, Stator, Terminal, Values
+from ofcjax.devices.base import AbstractExciter, AbstractGovernor, AbstractMachine, Stator, Terminal, Values
+from ofcjax.devices.blocks import anti_windup, clip
+from ofcjax.devices.signals import Signals
 from ofcjax.devices.trig import sincos
 
 DAMPING_PER_S = 0.5  # D/M
@@ -27,12 +29,12 @@ class ThirdOrder(AbstractMachine):
     td0_transient_s: Values
     damping_per_s: Values  # D/M
 
-    def start(self, terminal: Terminal, p: Values, q: Values) -> tuple[MachineState, Values]:
+    def start(self, terminal: Terminal, p: Values, q: Values) -> tuple[MachineState, dict[str, Values]]:
         in_phase = terminal.voltage + self.xd_transient * q / terminal.voltage
         across = self.xd_transient * p / terminal.voltage
         angle = terminal.angle + jnp.arctan2(across, in_phase)
         state = MachineState(angle, jnp.zeros_like(p), jnp.sqrt(in_phase**2 + across**2))
-        return state, self.stator(state, terminal).field_current
+        return state, {"field_voltage": self.stator(state, terminal).field_current}
 
     def stator(self, state: MachineState, terminal: Terminal) -> Stator:
         sine, cosine = sincos(state.angle - terminal.angle)
@@ -42,15 +44,13 @@ class ThirdOrder(AbstractMachine):
         internal_voltage = state.transient_voltage + (self.xd - self.xd_transient) * direct
         return Stator(active, reactive, active * terminal.voltage, internal_voltage)
 
-    def derivative(
-        self, state: MachineState, terminal: Terminal, mechanical_power: Values, field_voltage: Values
-    ) -> MachineState:
+    def derivative(self, state: MachineState, terminal: Terminal, now: Signals, rest: Signals) -> MachineState:
         stator = self.stator(state, terminal)
         inertia = 2 * self.h_s / terminal.nominal_speed
         return MachineState(
             angle=state.speed,
-            speed=(mechanical_power - stator.air_gap_power) / inertia - self.damping_per_s * state.speed,
-            transient_voltage=(field_voltage - stator.field_current) / self.td0_transient_s,
+            speed=(now.mechanical_power - stator.air_gap_power) / inertia - self.damping_per_s * state.speed,
+            transient_voltage=(now.field_voltage - stator.field_current) / self.td0_transient_s,
         )
 
 
@@ -58,8 +58,10 @@ class ExciterState(NamedTuple):
     field_voltage: Values  # Ef
 
 
-class PassiveExciter(AbstractRegulator):
+class PassiveExciter(AbstractExciter):
     """The paper's exciter, with a term in the terminal voltage that k_v = 0 removes."""
+
+    reads: ClassVar[tuple[str, ...]] = ("voltage", "field_current")
 
     k_e: Values
     k_v: Values
@@ -67,11 +69,8 @@ class PassiveExciter(AbstractRegulator):
     def start(self, rest: Signals) -> ExciterState:
         return ExciterState(rest.field_voltage)
 
-    def output(self, state: ExciterState, now: Signals, rest: Signals) -> Values:
-        return state.field_voltage
-
-    def derivative(self, state: ExciterState, now: Signals, rest: Signals) -> ExciterState:
-        return ExciterState(
+    def diagram(self, state: ExciterState, now: Signals, rest: Signals) -> tuple[Values, ExciterState]:
+        return state.field_voltage, ExciterState(
             -(state.field_voltage - rest.field_voltage)
             - self.k_e * (now.field_current - rest.field_current)
             - self.k_v * (now.voltage - rest.voltage)
@@ -87,17 +86,27 @@ class DroopState(NamedTuple):
     power: Values  # P
 
 
-class Droop(AbstractRegulator):
+class Droop(AbstractGovernor):
     """The primary control of an uncontrolled unit."""
+
+    reads: ClassVar[tuple[str, ...]] = ("speed", "power_reference")
 
     gain: Values  # k_g, p.u./s per rad/s
     rate: Values  # k_ω, 1/s
+    limits: tuple[Values, Values] | None = None  # PMIN and PMAX; a unit that starts beyond one stops at its start
 
     def start(self, rest: Signals) -> DroopState:
         return DroopState(rest.mechanical_power)
 
-    def output(self, state: DroopState, now: Signals, rest: Signals) -> Values:
-        return state.power
+    def diagram(self, state: DroopState, now: Signals, rest: Signals) -> tuple[Values, DroopState]:
+        rate = droop(self.gain, self.rate, now.speed, state.power - now.power_reference)
+        if self.limits is None:
+            return state.power, DroopState(rate)
+        return self.limit(state, now, rest).power, DroopState(anti_windup(state.power, rate, *self._range(rest)))
 
-    def derivative(self, state: DroopState, now: Signals, rest: Signals) -> DroopState:
-        return DroopState(droop(self.gain, self.rate, now.speed, state.power - now.power_reference))
+    def limit(self, state: DroopState, now: Signals, rest: Signals) -> DroopState:
+        return state if self.limits is None else DroopState(clip(state.power, *self._range(rest)))
+
+    def _range(self, rest: Signals) -> tuple[Values, Values]:
+        assert self.limits is not None
+        return jnp.minimum(self.limits[0], rest.mechanical_power), jnp.maximum(self.limits[1], rest.mechanical_power)

@@ -1,7 +1,9 @@
 """The chunks of a run on disk. Each is written whole as it finishes, so that a broken run can go on from them."""
 
+import itertools
 import json
 import re
+import shutil
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,12 +14,14 @@ from jaxtyping import Float
 
 from ofcjax.ensemble.job import FAN_MEMBERS, STATUSES, Chunk
 from ofcjax.errors import InputError
-from ofcjax.store.folder import OutputFolder, atomic
+from ofcjax.store.folder import RERUN, OutputFolder, atomic
+from ofcjax.store.method import Method
 from ofcjax.store.summary import FORMAT_VERSION, strict_json, versions
 from ofcjax.system.metrics import Metrics
 
 FOLDER, MANIFEST = "batches", "run.json"
 
+_FINISHED = ("summary.json", "members.csv", "report.html")
 _NAME = re.compile(r"(\d+)-(\d+)\.npz")  # the position of the first member, and of the one after the last
 _NUMBERS = (*Metrics._fields, "failed_at_s")
 # Far finer than the solver's error, and far coarser than the rounding that differs from one processor to another.
@@ -25,10 +29,11 @@ _ROW = ",".join(["%d", "%s", *("%.8f" if "_hz" in name else "%.6f" for name in _
 
 
 class Archive:
-    """The first `members` of a run. `identity` is whatever must be the same for two runs to be parts of one."""
+    """The first `members` of a run. Two runs are parts of one if they have the same `identity` and `method`."""
 
-    def __init__(self, out: Path, members: int, identity: Mapping[str, Any]) -> None:
+    def __init__(self, out: Path, members: int, identity: Mapping[str, Any], method: Method) -> None:
         self.out, self.path, self.members, self.identity = out, out / FOLDER, members, dict(identity)
+        self.method = method
 
     @staticmethod
     def exists(out: Path) -> bool:
@@ -39,7 +44,7 @@ class Archive:
         self._reopen()
         for _, file in self._files():
             file.unlink()
-        manifest = {"format_version": FORMAT_VERSION, **self.identity, "versions": versions()}
+        manifest = {"format_version": FORMAT_VERSION, **self.identity, "method": self.method, "versions": versions()}
         with atomic(self.path / MANIFEST) as temporary:
             temporary.write_text(strict_json(manifest), encoding="utf-8")
 
@@ -52,14 +57,22 @@ class Archive:
             raise InputError(
                 f"was made from another study, or other options: {differing[0]} differs. {afresh}", self.out
             )
+        if difference := self.method.difference(manifest.get("method")):
+            kept = self._set_aside()
+            self.begin()
+            return [
+                f"the stored members were computed {difference}, so all are computed again. The old ones are in {kept}."
+            ]
         self._reopen()
         warnings = []
+        if (stored := max((span.stop for span, _ in self._files()), default=0)) > self.members:
+            warnings.append(
+                f"{stored:,} members are stored and stay so, but the results show the first {self.members:,}"
+            )
         for _, file in self._files():
             if not _intact(file):
                 warnings.append(f"{file} is damaged, so its members are computed again")
                 file.unlink()
-        if (made_by := manifest.get("versions", {}).get("ofcjax")) != versions()["ofcjax"]:
-            warnings.append(f"the stored members come from ofcjax {made_by}, whose results may differ slightly")
         return warnings
 
     def add(self, chunk: Chunk) -> None:
@@ -115,10 +128,24 @@ class Archive:
             raise InputError("is damaged. Start again with --force.", self.path / MANIFEST)
         return manifest
 
+    def _set_aside(self) -> Path:
+        """Move the earlier run, whole, into a folder of its own."""
+        kept = next(path for k in itertools.count(1) if not (path := self.out / f"earlier-{k}").exists())
+        kept.mkdir()
+        if (self.out / RERUN).is_dir():  # copied, as the study that is running may lie there
+            shutil.copytree(self.out / RERUN, kept / RERUN)
+        for path in (*(self.out / name for name in _FINISHED), self.path):
+            if path.exists():
+                path.rename(kept / path.name)
+        return kept
+
     def _reopen(self) -> None:
         """Remove what would pass for the results of this run, and what a kill left half written."""
-        finished = (self.out / name for name in ("summary.json", "members.csv", "report.html"))
-        for file in (*finished, *self.out.glob(".*.partial"), *self.path.glob(".*.partial")):
+        for file in (
+            *(self.out / name for name in _FINISHED),
+            *self.out.glob(".*.partial"),
+            *self.path.glob(".*.partial"),
+        ):
             file.unlink(missing_ok=True)
 
 

@@ -22,7 +22,9 @@ _UNBOUNDED = {"p_min", "p_max", "q_min", "q_max"}
 _OPTIONAL = {"cost_a", "cost_b"}
 _BRANCH_TYPES = {"from_bus": int, "to_bus": int, "circuit": str, "charging": float, "closed": bool}
 _BUS_TYPES = {"number": int, "name": str, "kind": int}
-_GENERATOR_TYPES = {"bus": int, "id": str} | dict.fromkeys(("voltage", "rating", *_UNBOUNDED, *_OPTIONAL), float)
+_GENERATOR_TYPES = {"bus": int, "id": str, "fuel": str} | dict.fromkeys(
+    ("voltage", "rating", *_UNBOUNDED, *_OPTIONAL), float
+)
 
 
 class CaseBuilder:
@@ -99,7 +101,7 @@ class CaseBuilder:
             self._notes[f"branches from {{}} have no impedance, and are given {JUMPER.imag:g} p.u."].append(ends[0])
         self._branches.append({"from_bus": from_bus, "to_bus": to_bus, "circuit": circuit, "closed": closed, **values})
 
-    def add_generator(self, place: Place, bus: float, name: str, **values: Any) -> None:
+    def add_generator(self, place: Place, bus: float, name: str, fuel: str = "", **values: Any) -> None:
         """Add a generator in service. `values` are the other fields of `Generators`."""
         position = self.position(place, bus)
         self._require((bus, name) not in self._generators, f"bus {bus:.15g} has two generators with id {name!r}", place)
@@ -112,7 +114,7 @@ class CaseBuilder:
             values["rating"] = self.base_mva
         for key in ("power", "rating", *_UNBOUNDED):
             values[key] /= BASE_MVA
-        self._generators[bus, name] = {"bus": position, "id": name, **values}
+        self._generators[bus, name] = {"bus": position, "id": name, "fuel": fuel, **values}
 
     def build(self, frequency_hz: float = 60.0) -> Case:
         """The case without its isolated buses. Its islands are not yet examined: see `energised`."""

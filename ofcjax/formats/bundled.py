@@ -58,6 +58,7 @@ def new_england() -> Case:
         q_max=np.full(len(units), np.inf),
         cost_a=np.full(len(units), np.nan),
         cost_b=np.full(len(units), np.nan),
+        fuel=("",) * len(units),
     )
     return Case(NEW_ENGLAND, buses, branches, generators)
 

@@ -4,9 +4,9 @@ import math
 import re
 from typing import NamedTuple
 
-from ofcjax.errors import InputError
+from ofcjax.errors import InputError, excerpt
 from ofcjax.formats.fields import split_fields
-from ofcjax.formats.text import FilePath, excerpt, fortran_number, lines_of, read_text
+from ofcjax.formats.text import FilePath, fortran_number, lines_of, read_text
 
 _USER_MODELS = {"USRMDL", "USRLOD", "USRBUS", "USRREL"}  # followed by an id, and then the model's real name
 _RECORD_START = re.compile(r"""\s*\d+[\s,]+['"][A-Za-z]\w{3,} *['"][\s,]+['"\w]""")

@@ -117,7 +117,11 @@ def _add_buses(builder: CaseBuilder, fields: _Fields) -> None:
 
 def _add_generators(builder: CaseBuilder, fields: _Fields) -> None:
     costs, seen = iter(fields.cells("gencost")), Counter[float]()
-    for place, (bus, pg, qg, q_max, q_min, vg, rating, status, p_max, p_min) in fields.rows("gen", 10):
+    rows = list(fields.rows("gen", 10))
+    fuels = [fuel.strip().lower() for row in fields.cells("genfuel") for fuel in row if isinstance(fuel, str)]
+    if fuels and len(fuels) != len(rows):
+        builder.warnings.append(f"left out genfuel, which has {len(fuels)} entries for {len(rows)} generators")
+    for k, (place, (bus, pg, qg, q_max, q_min, vg, rating, status, p_max, p_min)) in enumerate(rows):
         seen[bus] += 1  # units that are off count too, so that switching one does not rename the others
         cost_a, cost_b = _marginal_cost(next(costs, []), p_min, p_max)
         if _finite(status, "status", builder, place) > 0:
@@ -125,6 +129,7 @@ def _add_generators(builder: CaseBuilder, fields: _Fields) -> None:
                 place,
                 bus,
                 str(seen[bus]),
+                fuels[k] if len(fuels) == len(rows) else "",
                 power=complex(pg, qg),
                 voltage=vg,
                 rating=0.0 if math.isnan(rating) else rating,

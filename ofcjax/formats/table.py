@@ -10,8 +10,8 @@ from itertools import islice
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ofcjax.errors import InputError
-from ofcjax.formats.text import FilePath, excerpt, lines_of, read_text
+from ofcjax.errors import InputError, excerpt
+from ofcjax.formats.text import FilePath, lines_of, read_text
 
 Columns = Mapping[str, type]  # each name with int, float or str
 

@@ -81,8 +81,3 @@ def lines_of(text: str) -> Iterator[str]:
 def fortran_number(word: str) -> float | None:
     """The value of a word such as 12, -.5 or 1.0D-3, or None if it is no number."""
     return float(word.upper().replace("D", "E")) if _NUMBER.fullmatch(word) else None
-
-
-def excerpt(text: str) -> str:
-    """A piece of a user's file, quoted and short enough for a message."""
-    return repr(text if len(text) <= 40 else text[:40] + "…")

@@ -56,6 +56,7 @@ class Generators:
     q_max: Float[np.ndarray, " machine"]
     cost_a: Float[np.ndarray, " machine"]  # marginal cost is a·P_MW + b; NaN where the file has none
     cost_b: Float[np.ndarray, " machine"]
+    fuel: tuple[str, ...]  # in lower case; empty where the file has none
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,14 @@ def select(records: Records, positions: Int[np.ndarray, " kept"]) -> Records:
         for name, column in vars(records).items()
     }
     return type(records)(**columns)
+
+
+def joined(first: Records, second: Records) -> Records:
+    columns: dict[str, Any] = {
+        name: column + getattr(second, name) if isinstance(column, tuple) else np.append(column, getattr(second, name))
+        for name, column in vars(first).items()
+    }
+    return type(first)(**columns)
 
 
 def bus_load(buses: Buses, magnitude: Float[np.ndarray, " bus"]) -> Complex[np.ndarray, " bus"]:

@@ -25,4 +25,4 @@ def check_study(study: Study) -> Checked:
     problems = [problem for assessment in found.assessments for problem in assessment.problems]
     if result and result.failure:
         problems.append(Problem(result.status, result.failure))
-    return Checked(study.name, found, problems, study.warnings)
+    return Checked(study.name, found, problems, study.warnings + (result.warnings if result else ()))

@@ -11,11 +11,10 @@ from pydantic import ConfigDict, Field, PrivateAttr, model_validator
 
 from ofcjax.control import AGC, DAI, AbstractController, Centralized, DroopOnly, PrimalDual, QuadraticCost, defaults
 from ofcjax.devices.group import Devices
-from ofcjax.errors import InputError
-from ofcjax.formats.text import excerpt
+from ofcjax.errors import InputError, excerpt
 from ofcjax.grid.case import BASE_MVA
+from ofcjax.grid.names import Names, find_unit
 from ofcjax.study.custom import build_custom, find_class, keys_of
-from ofcjax.study.names import Names, find_unit
 from ofcjax.study.section import (
     BadKey,
     Identifier,
@@ -123,7 +122,18 @@ def build_control(
     else:
         controller, idle = _custom(section, control, source)
     warning = f"[controller] has keys that this {section.kind} controller does not use: {', '.join(sorted(idle))}"
-    return dataclasses.replace(control, controller=controller), (warning,) * bool(idle)
+    warnings = (warning,) * bool(idle) + _beyond_reach(control, names, devices)
+    return dataclasses.replace(control, controller=controller), warnings
+
+
+def _beyond_reach(control: Control, names: Names, devices: Devices) -> tuple[str, ...]:
+    low, high = (BASE_MVA * limit[list(control.machines)] for limit in devices.power_range)
+    beyond = (BASE_MVA * control.minimum < low - 1e-6) | (BASE_MVA * control.maximum > high + 1e-6)
+    return tuple(
+        f"the converter G{unit} can give only {low[k]:g} to {high[k]:g} MW, but its min_mw and max_mw allow more"
+        for k, unit in enumerate(names.labels(control.machines).units)
+        if beyond[k]
+    )
 
 
 def built_in(

@@ -11,9 +11,10 @@ from ofcjax.devices.group import Devices
 from ofcjax.devices.third_order import Droop
 from ofcjax.errors import InputError
 from ofcjax.grid.case import BASE_MVA, SLACK, Case, bus_load
+from ofcjax.grid.names import Names
 from ofcjax.grid.powerflow import solve_power_flow
 from ofcjax.grid.topology import islands
-from ofcjax.study.names import Names
+from ofcjax.system.metrics import BAND_HZ
 
 PerUnit = Float[np.ndarray, " unit"]
 
@@ -25,6 +26,8 @@ _LEAST_UNITS, _MOST_UNITS = 4, 12
 _MOST_BOOST = 5.0  # of the gains, where the units are a smaller share of their grid than in the pattern
 _MOST_MVA_PER_MW = 4.0  # a unit that is rated higher is there for its reactive power, and counts as no larger
 _ROOM = 0.1  # of its size, by which a unit's limit is moved past the start where it leaves too little room
+_MOST_OF_A_LOAD = 0.25  # that a step adds to it
+_BANDS, _USUAL_DROOP = 4, 0.05  # the step would move the frequency by so many settling bands, under that droop alone
 
 
 class Costs(NamedTuple):
@@ -57,6 +60,8 @@ class Draft:
     governed: bool  # whether a unit acts through a governor of its own
     step_buses: tuple[int, ...]  # the largest loads, the largest first
     step_mw: float
+    step_shares: tuple[float, ...]  # of the step, at the first few of those buses
+    infinite_bus: bool
     notes: tuple[str, ...]
 
     @property
@@ -115,8 +120,7 @@ def draft_for(case: Case, devices: Devices) -> Draft:
 
     load = np.where(island == home, BASE_MVA * bus_load(case.buses, abs(flow.voltage)).real, -np.inf)
     largest = [bus for k, bus in enumerate(np.argsort(-load, kind="stable")[:20]) if k == 0 or load[bus] > 0]
-    step_mw = min(0.02 * size[local & turning].sum(), 0.05 * size[machines].sum())
-    step_mw = float(rounded(min(step_mw, 0.25 * load.max()) if load.max() > 0 else step_mw, 2))
+    step_mw, step_shares = _step(load[largest], size[local & turning].sum(), size[machines].sum(), case.frequency_hz)
 
     labels = Names(case).labels(machines.tolist()).units
     power, size, low, high = power[machines], size[machines], low[machines], high[machines]
@@ -130,9 +134,11 @@ def draft_for(case: Case, devices: Devices) -> Draft:
         )
         if moved.any()
     ]
-    if (local & fleet.synchronous(devices) & ~turning).any():
+    if infinite_bus := bool((local & devices.rotor & ~turning).any()):
         notes.append("an infinite bus holds this grid's frequency, which leaves the controller little to do")
-    with_governor = [k for group in devices.governors if not isinstance(group.model, Droop) for k in group.members]
+    with_governor = [
+        k for group in devices.of_kind("governor") if not isinstance(group.model, Droop) for k in group.members
+    ]
     return Draft(
         case=case,
         machines=machines,
@@ -145,8 +151,25 @@ def draft_for(case: Case, devices: Devices) -> Draft:
         governed=bool(np.isin(machines, with_governor).any()),
         step_buses=tuple(case.buses.number[largest].tolist()),
         step_mw=step_mw,
+        step_shares=step_shares,
+        infinite_bus=infinite_bus,
         notes=tuple(notes),
     )
+
+
+def _step(
+    loads: Float[np.ndarray, " bus"], plant_mva: float, controlled_mva: float, frequency_hz: float
+) -> tuple[float, tuple[float, ...]]:
+    """A step that the units and the largest load can bear, in MW, and its share at each of the first few `loads`.
+
+    Where that would not take the frequency out of the band, it is larger, and spread over as many loads as need be.
+    """
+    felt = _BANDS * BAND_HZ / frequency_hz * plant_mva / _USUAL_DROOP
+    bearable = _MOST_OF_A_LOAD * np.cumsum(loads) if loads[0] > 0 else np.array([np.inf])
+    usual = min(0.02 * plant_mva, 0.05 * controlled_mva, bearable[0])
+    step_mw = max(usual, min(felt, 0.1 * controlled_mva, bearable[-1]))
+    loads = loads[: np.searchsorted(bearable, step_mw) + 1]
+    return float(rounded(step_mw, 2)), tuple((loads / loads.sum()).tolist()) if len(loads) > 1 else (1.0,)
 
 
 def rounded(values: np.ndarray | float, figures: int = 3) -> np.ndarray:

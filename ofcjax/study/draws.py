@@ -11,8 +11,8 @@ from ofcjax.ensemble.members import Drawn
 from ofcjax.ensemble.sampling import Choice, Distribution, Normal, Uniform
 from ofcjax.errors import InputError
 from ofcjax.grid.case import bus_load
+from ofcjax.grid.names import Labels, Names
 from ofcjax.study.events import LinkSwitching
-from ofcjax.study.names import Labels, Names
 from ofcjax.study.section import BadKey, BusPair, Link, Positive, Section, Whole
 from ofcjax.system import events as tables
 
@@ -106,6 +106,7 @@ class _OnLines(_Draw):
 
 class _Faults(_Draw):
     reactance_pu: RandomNonNegative
+    resistance_pu: RandomNonNegative = 0.0
     duration_s: RandomPositive
 
 
@@ -144,7 +145,9 @@ class BusFaults(_Faults, _AtBuses):
 
     def columns(self, names: Names, labels: Labels) -> tuple[str, Any]:
         bus = _among(list(map(names.bus, self.buses or labels.buses)))
-        return "bus_faults", tables.BusFaults._make((self.time_s, self.duration_s, bus, self.reactance_pu))
+        return "bus_faults", tables.BusFaults._make(
+            (self.time_s, self.duration_s, bus, self.reactance_pu, self.resistance_pu)
+        )
 
 
 class LineFaults(_Faults, _OnLines):
@@ -152,7 +155,14 @@ class LineFaults(_Faults, _OnLines):
     position: RandomShare = Field(default_factory=lambda: Spread(low=0, high=1))  # from the line's from bus in the case
 
     def columns(self, names: Names, labels: Labels) -> tuple[str, Any]:
-        columns = (self.time_s, self.duration_s, self.branch(names), self.position, self.reactance_pu)
+        columns = (
+            self.time_s,
+            self.duration_s,
+            self.branch(names),
+            self.position,
+            self.reactance_pu,
+            self.resistance_pu,
+        )
         return "line_faults", tables.LineFaults._make(columns)
 
 

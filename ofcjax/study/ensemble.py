@@ -12,9 +12,9 @@ from ofcjax.ensemble.sampling import Sampling
 from ofcjax.errors import InputError
 from ofcjax.formats.table import read_table
 from ofcjax.grid.case import Case
+from ofcjax.grid.names import Labels, Names
 from ofcjax.limits import MAX_EVENTS, MAX_MEMBERS, check_limit
 from ofcjax.study.draws import Draw, RandomPositive
-from ofcjax.study.names import Labels, Names
 from ofcjax.study.section import BadKey, InputFile, NonNegative, Positive, Section, Whole
 from ofcjax.study.source import Source
 from ofcjax.system.events import Events, GeneratorTrips, LoadSteps, Switchings

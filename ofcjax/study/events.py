@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from ofcjax.errors import InputError
-from ofcjax.study.names import Labels, Names, find_unit
+from ofcjax.grid.names import Labels, Names, find_unit
 from ofcjax.study.section import BadKey, BusPair, Identifier, Link, NonNegative, Section, Whole
 from ofcjax.study.source import Source
 from ofcjax.system import events as tables
@@ -30,6 +30,7 @@ class _Event(Section):
 
 class _Fault(_Event):
     reactance_pu: NonNegative
+    resistance_pu: NonNegative = 0.0
     clear_s: float
 
     @model_validator(mode="after")
@@ -69,7 +70,7 @@ class BusFault(_Fault):
     bus: Whole
 
     def row(self, names: Names, labels: Labels) -> Row:
-        return "bus_faults", (self.time_s, self.clear_s, names.bus(self.bus), self.reactance_pu)
+        return "bus_faults", (self.time_s, self.clear_s, names.bus(self.bus), self.reactance_pu, self.resistance_pu)
 
 
 class LineFault(_Fault, _OnLine):
@@ -80,7 +81,7 @@ class LineFault(_Fault, _OnLine):
         branch = names.branch(self.line, self.circuit)
         as_stored = names.case.branches.from_bus[branch] == names.bus(self.line[0])
         position = self.position if as_stored else 1 - self.position
-        return "line_faults", (self.time_s, self.clear_s, branch, position, self.reactance_pu)
+        return "line_faults", (self.time_s, self.clear_s, branch, position, self.reactance_pu, self.resistance_pu)
 
 
 class LineSwitching(_OnLine):
@@ -116,4 +117,4 @@ def build_events(events: Sequence[Event], names: Names, labels: Labels, source: 
         with source.at("events", index):
             name, row = event.row(names, labels)
         rows[name].append(row)
-    return tables.Events(**{name: tables.table(_TABLES[name], found) for name, found in rows.items()})
+    return tables.Events(**{name: tables.table(_TABLES[name], found) for name, found in rows.items()}).for_users()

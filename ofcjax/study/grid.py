@@ -1,19 +1,24 @@
 """[grid] and [excitation]: the network, its loads and its machines."""
 
 import dataclasses
+import json
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from ofcjax.devices.group import Devices
+from ofcjax.devices.reading import Swing, read_devices
 from ofcjax.formats import read_case
 from ofcjax.formats.bundled import NEW_ENGLAND, new_england_machines
 from ofcjax.formats.machines import read_machines, typical_machines
 from ofcjax.grid.case import Case
 from ofcjax.grid.transform import LoadModel, lossless, scale_load
-from ofcjax.study.dynamics import read_devices
+from ofcjax.study.converters import INVERTER_FUELS, ConverterSection, with_converters, with_generator
 from ofcjax.study.section import BadKey, InputFile, NonNegative, Positive, Section, existing_file
+from ofcjax.study.source import Source
 from ofcjax.system.build import paper_devices
 
 
@@ -31,12 +36,24 @@ class GridSection(Section):
     unsupported: Literal["refuse", "skip"] = "refuse"
     frequency_hz: Annotated[float, Field(ge=1, le=1000)] | None = None  # None keeps the case's own
     load_damping: bool | None = None  # None is true without `dynamics` and false with it
+    swing: Swing | None = None  # None is "torque" with `dynamics` and "power" without
+    headroom: bool = False
+    inverter_fuels: list[str] = Field(default_factory=list)
+    converters: list[ConverterSection] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _one_source_of_machine_data(self) -> Self:
         if self.machines and self.dynamics:
             raise BadKey("give either machines or dynamics, not both", "dynamics")
+        if self.swing == "torque" and not self.dynamics:
+            raise BadKey("needs dynamics: the built-in machines balance powers, as the paper's do", "swing")
+        if self.inverter_fuels and self.dynamics:
+            raise BadKey("cannot go with dynamics, whose records say which units are converters", "inverter_fuels")
         return self
+
+    @property
+    def swing_form(self) -> Swing:
+        return self.swing or ("torque" if self.dynamics else "power")
 
     @property
     def damped(self) -> bool:
@@ -48,16 +65,44 @@ class ExcitationSection(Section):
     k_e: NonNegative = 1.0
 
 
-def read_grid(grid: GridSection, excitation: ExcitationSection) -> tuple[Case, Devices, tuple[str, ...]]:
+def read_grid(
+    grid: GridSection, excitation: ExcitationSection, source: Source | None = None
+) -> tuple[Case, Devices, tuple[str, ...]]:
     """The case as the study changes it, its devices, and the warnings of every file that was read."""
     case = read_case(grid.case)
     case = dataclasses.replace(case, frequency_hz=grid.frequency_hz or case.frequency_hz)
     case = scale_load(lossless(case) if grid.lossless else case, grid.load_scale)
     if grid.dynamics:
-        devices, warnings = read_devices(grid.dynamics, case, grid.unsupported)
-        return case, devices, case.warnings + warnings
+        devices, warnings = read_devices(grid.dynamics, case, grid.unsupported, grid.swing_form)
+        warnings += ("headroom has no effect with dynamics, whose governors have their own limits",) * grid.headroom
+    else:
+        devices, warnings = _built_in(grid, excitation, case)
+    for index, converter in enumerate(grid.converters):
+        with source.at("grid", "converters", index) if source else nullcontext():
+            case = with_generator(case, converter)
+    fuels = [fuel.strip().lower() for fuel in grid.inverter_fuels if fuel.strip()]
+    if absent := [fuel for fuel in fuels if fuel not in case.generators.fuel]:
+        known = ", ".join(sorted({*case.generators.fuel} - {""})) or "not given"
+        warnings += (f"inverter_fuels has {', '.join(absent)}, but the fuels of the units in service are {known}",)
+    return case, with_converters(case, devices, fuels, grid.converters), case.warnings + warnings
+
+
+def inverter_fuels_in(case: Case) -> list[str]:
+    return [fuel for fuel in INVERTER_FUELS if fuel in case.generators.fuel]
+
+
+def _built_in(grid: GridSection, excitation: ExcitationSection, case: Case) -> tuple[Devices, tuple[str, ...]]:
     if grid.machines:
         table = read_machines(grid.machines, case)
     else:
         table = new_england_machines() if grid.case == NEW_ENGLAND else typical_machines(case)
-    return case, paper_devices(table, case.frequency_hz, excitation.k_e, excitation.k_v), case.warnings + table.warnings
+    generators, warnings = case.generators, table.warnings
+    if (fuels := inverter_fuels_in(case)) and "inverter_fuels" not in grid.model_fields_set:
+        units, inertia = np.isin(generators.fuel, fuels), table.rating * table.h_s
+        warnings += (
+            f"{units.sum()} units of {' and '.join(fuels)} are taken for machines with droop, and supply "
+            f"{100 * inertia[units].sum() / inertia.sum():.2g} % of the inertia. To make them converters, set "
+            f"inverter_fuels = {json.dumps(fuels)}.",
+        )
+    limits = (generators.p_min, generators.p_max) if grid.headroom else None
+    return paper_devices(table, case.frequency_hz, excitation.k_e, excitation.k_v, limits), warnings

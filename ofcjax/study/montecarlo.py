@@ -12,6 +12,7 @@ from ofcjax.analysis.feasibility import assumption_warnings
 from ofcjax.analysis.modes import unstable_start
 from ofcjax.ensemble.job import Job
 from ofcjax.formats.text import read_bytes
+from ofcjax.store.method import Method
 from ofcjax.study.custom import module_beside
 from ofcjax.study.section import Section
 from ofcjax.study.study import Study
@@ -60,9 +61,10 @@ def identity(study: Study) -> dict[str, str]:
     """A digest of each section that bears on a member's result, with the contents of the files that it names.
 
     Comments, paths, [tune], the limits and the number of members may all change without making it another study.
+    The form of the swing equation is left to `method`, since its default has changed.
     """
     sections = _plain(study.settings)
-    for section, key in (("ensemble", "limits"), ("ensemble", "members"), ("run", "sample_s")):
+    for section, key in (("ensemble", "limits"), ("ensemble", "members"), ("run", "sample_s"), ("grid", "swing")):
         sections.get(section, {}).pop(key, None)
     if controller := study.settings.controller:
         sections["controller"] |= controller.own_keys
@@ -71,6 +73,15 @@ def identity(study: Study) -> dict[str, str]:
     names = [name for name in type(study.settings).model_fields if name != "tune"]
     texts = {name: json.dumps(sections.get(name) or None, sort_keys=True, default=str) for name in names}
     return {f"[{name}]": _digest(text.encode()) for name, text in texts.items()}
+
+
+def method(study: Study) -> Method:
+    groups = study.closed_loop().devices.groups
+    models = {type(group.model).__name__: len(group.members) for group in groups}
+    remote = {
+        f"{type(g.model).__name__} with a remote bus": len(g.remote) - g.remote.count(None) for g in groups if g.remote
+    }
+    return Method(study.settings.grid.swing_form, models | remote)
 
 
 def _plain(value: Any) -> Any:

@@ -14,6 +14,7 @@ from ofcjax.store.netcdf import write_netcdf
 from ofcjax.store.summary import FORMAT_VERSION
 from ofcjax.store.tables import write_csv
 from ofcjax.study.failure import explain_failure
+from ofcjax.study.reserve import reserve_in_run
 from ofcjax.study.timeline import Timeline
 from ofcjax.study.variables import variables_of
 from ofcjax.system.loop import ClosedLoop
@@ -36,6 +37,7 @@ class Result:
             and a metric of the controlled units is None where there are none.
         trajectory: NumPy arrays such as `time_s`, `frequency_hz`, `p_mech_mw[time, machine]`, `voltage_pu[time, bus]`.
         labels: the names along those axes.
+        warnings: reasons to doubt the run, such as power that the units do not have.
     """
 
     def __init__(self, run: Run, loop: ClosedLoop, timeline: Timeline) -> None:
@@ -50,6 +52,7 @@ class Result:
                 self.metrics[name] = math.inf
         computed = int(run.trajectory.computed.sum())
         self.trajectory: Trajectory = jax.tree.map(lambda values: values[:computed], run.trajectory)
+        self.warnings = reserve_in_run(loop, timeline.case, np.asarray(self.trajectory.p_mech_mw))
 
     def to_xarray(self) -> "xarray.Dataset":
         """Every output and state, with named dimensions and units: the contents of trajectory.nc."""

@@ -18,8 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from ofcjax.errors import InputError
-from ofcjax.formats.text import excerpt
+from ofcjax.errors import InputError, excerpt
 
 T = TypeVar("T")
 

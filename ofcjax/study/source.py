@@ -12,8 +12,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from ofcjax.errors import InputError
-from ofcjax.formats.text import excerpt
+from ofcjax.errors import InputError, excerpt
 from ofcjax.study.section import BadKey, Section, suggestion
 
 Key = tuple[str | int, ...]  # the way to a value, such as ("events", 0, "bus")

@@ -14,13 +14,17 @@ import tomlkit
 from ofcjax.analysis.modes import unstable_start
 from ofcjax.analysis.names import listed
 from ofcjax.errors import InputError
+from ofcjax.formats import read_case
+from ofcjax.grid.topology import name_buses
 from ofcjax.study.draft import Costs, Draft, draft_for, rounded
-from ofcjax.study.grid import ExcitationSection, GridSection, read_grid
+from ofcjax.study.grid import ExcitationSection, GridSection, inverter_fuels_in, read_grid
 from ofcjax.study.source import Source
 from ofcjax.study.study import Study
+from ofcjax.system.metrics import BAND_HZ
 
 _RESTORED = 0.02  # of the largest deviation: the most that may remain over the last tenth of the run
 _SMALLER = 5  # divides the load step, for a grid that cannot bear the first
+_CLEARLY = 1.5  # times the settling band: the least dip of a useful study
 _LONGER = 4  # times the first length of run, for a grid that is stable but slow
 
 
@@ -33,6 +37,12 @@ class Plan(NamedTuple):
     step_mw: float
     loads: str | None = None
     k_v: float | None = None
+    band_hz: float | None = None
+
+    def __str__(self) -> str:
+        changes = [f"loads of constant {self.loads}"] * bool(self.loads) + [f"k_v = {self.k_v}"] * bool(self.k_v)
+        costs = "invented costs" if self.costs.invented else "the case's costs"
+        return listed([f"gains at {100 * self.pace:g} %", costs, *changes, f"a step of {self.step_mw:g} MW"])
 
 
 class Outcome(enum.IntEnum):
@@ -50,28 +60,40 @@ class Trial(NamedTuple):
     outcome: Outcome
     fault: str = ""  # what went wrong
     by: float = 0.0  # by how much, to choose among trials of one outcome
+    dip_hz: float | None = None  # of a run that came to its end
 
 
-Test = Callable[[Plan, Study], Trial | None]  # None is a pass
+Test = Callable[[Plan, Study], Trial]
+Tell = Callable[[str], Any]
 
 
 class Starter(NamedTuple):
     text: str
     summary: str
-    warnings: tuple[str, ...]
     fault: str  # why the best trial was not good enough, if it was not
 
 
-def starter(grid: GridSection, path: Path, simulate: bool = True) -> Starter:
+def starter(grid: GridSection, path: Path, simulate: bool, warn: Tell, note: Tell) -> Starter:
     """The text of a study that is to lie at `path`.
 
     It is the first plan that is stable and, with `simulate`, restores the frequency; failing that, the nearest.
+    `warn` gets each warning as soon as it is known, and `note` hears of each trial as it starts and as it fails.
     """
+    if not grid.dynamics:
+        fuels = inverter_fuels_in(read_case(grid.case))
+        grid = grid.model_copy(update={"headroom": True} | ({"inverter_fuels": fuels} if fuels else {}))
     case, devices, warnings = read_grid(grid, ExcitationSection())
     draft = draft_for(case, devices)
+    for warning in (*warnings, *draft.notes):
+        warn(warning)
+    units = f"control of {listed([f'G{label}' for label in draft.labels])}"
+    note(f"Read {len(case.buses.number):,} buses and {len(case.generators.bus):,} generators, and chose {units}.")
 
     def attempt(plan: Plan, *tests: Test) -> Trial:
-        trial = _try(plan, Source(path, _text(draft, plan, grid, None)), tests)
+        note(f"Trying {plan}.")
+        trial = _try(plan, Source(path, _text(draft, plan, grid, None)), tests, note)
+        if trial.fault:
+            note(f"  No: {trial.fault}.")
         if trial.outcome == Outcome.BROKE_DOWN and plan.step_mw == draft.step_mw:
             return attempt(plan._replace(step_mw=float(rounded(plan.step_mw / _SMALLER))), *tests)
         return trial
@@ -96,16 +118,28 @@ def starter(grid: GridSection, path: Path, simulate: bool = True) -> Starter:
         and simulate
         and (ran := attempt(best.plan, _restoration)).outcome <= Outcome.SLOW
     ):
-        warnings += (f"whatever the gains, {best.fault}. It grows too slowly to end this run; check the data.",)
+        warn(f"whatever the gains, {best.fault}. It grows too slowly to end this run; check the data.")
         best = ran
     if best.outcome == Outcome.SLOW:
         longer = best.plan._replace(until_s=_LONGER * best.plan.until_s)
         best = min(best, attempt(longer, _restoration), key=_rank)
+    if not draft.infinite_bus and (faint_hz := _faint(best)):
+        step_mw = float(rounded(best.plan.step_mw * min(2 * _CLEARLY * BAND_HZ / faint_hz, _SMALLER), 2))
+        larger = attempt(best.plan._replace(step_mw=step_mw), _restoration)
+        best = larger if larger.outcome <= best.outcome else best
+    if not draft.infinite_bus and (faint_hz := _faint(best)):
+        best = best._replace(plan=best.plan._replace(band_hz=float(rounded(faint_hz / (2 * _CLEARLY), 1))))
+        warn(f"band_hz is {best.plan.band_hz:g}, since the step that the grid bears moves it by only {faint_hz:.2g} Hz")
     if departures := _departures(best.plan, draft):
-        warnings += (f"{' and '.join(departures)}, because with the case as it is {trials[0].fault}",)
-    units = f"control of {listed([f'G{label}' for label in draft.labels])}"
-    summary = f"{units}, against a step of {best.plan.step_mw:g} MW at bus {draft.step_buses[0]}"
-    return Starter(_text(draft, best.plan, grid, path.parent), summary, warnings + draft.notes, best.fault)
+        warn(f"{' and '.join(departures)}, because with the case as it is {trials[0].fault}")
+    place = name_buses(np.array(draft.step_buses[: len(draft.step_shares)]))
+    summary = f"{units}, against a step of {best.plan.step_mw:g} MW at {place}"
+    return Starter(_text(draft, best.plan, grid, path.parent), summary, best.fault)
+
+
+def _faint(trial: Trial) -> float | None:
+    """The dip, if it is too small for a settling time to mean much."""
+    return trial.dip_hz if trial.dip_hz and trial.dip_hz < _CLEARLY * BAND_HZ else None
 
 
 def _until_good(trials: Iterable[Trial]) -> list[Trial]:
@@ -135,30 +169,35 @@ def _departures(plan: Plan, draft: Draft) -> list[str]:
     return found + ([f"k_v is {plan.k_v:g}"] if plan.k_v else [])
 
 
-def _try(plan: Plan, source: Source, tests: Iterable[Test]) -> Trial:
+def _try(plan: Plan, source: Source, tests: Iterable[Test], note: Tell) -> Trial:
     try:
         study = Study(source)
     except InputError as error:
         return Trial(plan, Outcome.REFUSED, error.cause if error.file == source.path else str(error))
-    return next(filter(None, (test(plan, study) for test in tests)), Trial(plan, Outcome.GOOD))
+    trial = Trial(plan, Outcome.GOOD)
+    for test in tests:
+        if trial.outcome == Outcome.GOOD:
+            note("  Finding its eigenvalues." if test is _stability else f"  Simulating {plan.until_s:g} s.")
+            trial = test(plan, study)
+    return trial
 
 
-def _stability(plan: Plan, study: Study) -> Trial | None:
+def _stability(plan: Plan, study: Study) -> Trial:
     if mode := unstable_start(study.closed_loop(), study.case):
         fault = f"the start is unstable, with an eigenvalue of {mode}"
         return Trial(plan, Outcome.UNSTABLE, fault, mode.eigenvalue.real)
-    return None
+    return Trial(plan, Outcome.GOOD)
 
 
-def _restoration(plan: Plan, study: Study) -> Trial | None:
+def _restoration(plan: Plan, study: Study) -> Trial:
     result = study.run()
     if result.failure:
         return Trial(plan, Outcome.BROKE_DOWN, f"the run ends: {result.failure.partition(': ')[0]}", -result.end_s)
     deviation = abs(np.asarray(result.trajectory.frequency_hz) - study.case.frequency_hz)
-    left = deviation[-len(deviation) // 10 :].max()
-    if left > min(_RESTORED * deviation.max() + 1e-5, study.settings.run.band_hz / 5):
-        return Trial(plan, Outcome.SLOW, f"the frequency is still {1000 * left:.2g} mHz off near the end", left)
-    return None
+    left, dip_hz = deviation[-len(deviation) // 10 :].max(), float(deviation.max())
+    if left > min(_RESTORED * dip_hz + 1e-5, study.settings.run.band_hz / 5):
+        return Trial(plan, Outcome.SLOW, f"the frequency is still {1000 * left:.2g} mHz off near the end", left, dip_hz)
+    return Trial(plan, Outcome.GOOD, dip_hz=dip_hz)
 
 
 def _text(draft: Draft, plan: Plan, grid: GridSection, folder: Path | None) -> str:
@@ -177,6 +216,7 @@ def _text(draft: Draft, plan: Plan, grid: GridSection, folder: Path | None) -> s
         draft=draft,
         plan=plan,
         units=units,
+        steps=zip(draft.step_buses, rounded(plan.step_mw * np.array(draft.step_shares), 4), strict=False),
         links=[[end if ":" in end else int(end) for end in link] for link in draft.links],
         gains=draft.gains(plan.costs, plan.pace),
     )

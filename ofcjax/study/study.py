@@ -10,10 +10,10 @@ from ofcjax.analysis.feasibility import assumption_warnings
 from ofcjax.analysis.modes import unstable_start
 from ofcjax.control.base import AbstractController
 from ofcjax.control.dispatch import AbstractCost
-from ofcjax.devices import fleet
 from ofcjax.ensemble.members import Ensemble, Selection
 from ofcjax.errors import InputError
 from ofcjax.formats.text import FilePath, read_text
+from ofcjax.grid.names import Names
 from ofcjax.grid.transform import scale_load
 from ofcjax.limits import MAX_SAMPLED_VALUES, check_limit
 from ofcjax.study.controllers import build_control
@@ -22,7 +22,6 @@ from ofcjax.study.dynamics import check_start
 from ofcjax.study.ensemble import build_ensemble
 from ofcjax.study.events import build_events
 from ofcjax.study.grid import read_grid
-from ofcjax.study.names import Names
 from ofcjax.study.result import Result
 from ofcjax.study.section import suggestion
 from ofcjax.study.settings import Settings
@@ -52,7 +51,7 @@ class Study:
         self.settings = settings = source.validate(Settings)
         grid = settings.grid
         with source.at("grid"):
-            self.case, self.devices, reading = read_grid(grid, settings.excitation)
+            self.case, self.devices, reading = read_grid(grid, settings.excitation, source)
         self.names = Names(self.case)
         section = settings.controller
         control, idle = build_control(section, self.names, self.devices, source) if section else (None, ())
@@ -63,9 +62,9 @@ class Study:
             self._loop, flow = closed_loop(self.case, self.devices, control, loads=grid.loads, load_damping=grid.damped)
         with source.at("controller", "kind"):
             check_custom(self._loop)
-        if grid.dynamics:
+        with source.at("grid"):
             check_start(grid.dynamics, self.case, self._loop)
-        self.timeline = Timeline(self.case, self.labels, fleet.synchronous(self.devices), self._events)
+        self.timeline = Timeline(self.case, self.labels, self.devices.synchronous, self._events)
         self.warnings: tuple[str, ...] = reading + idle + flow + self.timeline.warnings(settings.run.until_s)
 
     def closed_loop(self) -> ClosedLoop:
@@ -90,14 +89,14 @@ class Study:
     def members(self, which: Selection | None = None) -> Events:
         """The events of the first so many members, or of those at these positions, with a leading axis for `vmap`."""
         with self.source.at("ensemble"):
-            return self.ensemble.members(len(self.ensemble) if which is None else which).events
+            return self.ensemble.members(len(self.ensemble) if which is None else which).events.for_users()
 
     def member(self, number: int) -> "Study":
         """The study as the member with this number in members.csv has it: with its events, and its own loop if any."""
         with self.source.at("ensemble"):
             _, events, factors = self.ensemble.member(number)
             study = copy.copy(self)  # only now, so that the copy shares the ensemble and does not build its own
-            study._events = events
+            study._events = events.for_users()
             if factors is not None:
                 study.case, study._loop = scale_load(self.case, float(factors.load_level)), self.variants(factors)
         study.timeline = dataclasses.replace(self.timeline, case=study.case, events=study._events)
@@ -119,8 +118,7 @@ class Study:
         study, grid = copy.copy(self), self.settings.grid
         study.control = control = dataclasses.replace(self.control, cost=cost)
         study._loop, flow = closed_loop(self.case, self.devices, control, loads=grid.loads, load_damping=grid.damped)
-        if grid.dynamics:
-            check_start(grid.dynamics, self.case, study._loop)
+        check_start(grid.dynamics, self.case, study._loop)
         study.warnings = tuple(dict.fromkeys(self.warnings + flow))
         return study
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from ofcjax.grid.case import BASE_MVA, Case, bus_load
+from ofcjax.grid.names import Labels
 from ofcjax.grid.topology import islands, name_buses
-from ofcjax.study.names import Labels
 from ofcjax.system.events import Events
 
 _MOST_WARNINGS = 12
@@ -22,7 +22,7 @@ class Connections(NamedTuple):
     closed: Bool[np.ndarray, " branch"]
     online: Bool[np.ndarray, " machine"]
     island: np.ndarray  # a label for each bus
-    live: Bool[np.ndarray, " bus"]  # whether a machine with a rotor feeds the bus
+    live: Bool[np.ndarray, " bus"]  # whether a source of voltage feeds the bus
 
 
 class Happening(NamedTuple):
@@ -64,7 +64,7 @@ class Timeline:
         return tuple(found)
 
     def _rows(self, table: str) -> list[tuple]:
-        return list(zip(*(np.asarray(column).tolist() for column in getattr(self.events, table) or ()), strict=True))
+        return list(zip(*(np.asarray(column).tolist() for column in self.events.tables.get(table, ())), strict=True))
 
     def _switchings(self) -> list[tuple]:
         cleared = [(clear_s, branch, False) for _, clear_s, branch, *_ in self._rows("line_faults")]
@@ -87,7 +87,7 @@ class Timeline:
             yield time_s, f"the load at bus {labels.buses[bus]} steps by {mw:+g} MW" + f", {mvar:+g} Mvar" * (mvar != 0)
         for time_s, machine in self._rows("generator_trips"):
             yield time_s, f"G{labels.machines[machine]} trips"
-        for time_s, clear_s, bus, _ in self._rows("bus_faults"):
+        for time_s, clear_s, bus, *_ in self._rows("bus_faults"):
             yield time_s, f"bus {labels.buses[bus]} is faulted"
             yield clear_s, f"the fault at bus {labels.buses[bus]} is cleared"
         for time_s, clear_s, branch, *_ in self._rows("line_faults"):

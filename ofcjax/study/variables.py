@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from ofcjax.grid.case import BASE_MVA
+from ofcjax.grid.names import Labels
 from ofcjax.store.netcdf import Variable
-from ofcjax.study.names import Labels
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.trajectory import Trajectory
 
@@ -22,7 +22,7 @@ _OUTPUTS = {
     "online": (("machine",), "1", "in service"),
     "voltage_pu": (("bus",), "p.u.", "voltage"),
 }
-_MACHINE_UNITS = {"angle": "rad", "speed": "rad/s"}
+_STATE_UNITS = {"angle": "rad", "lead": "rad", "speed": "rad/s", "injection_timer": "s", "limit_timer": "s"}
 
 
 def variables_of(trajectory: Trajectory, loop: ClosedLoop, labels: Labels) -> dict[str, Variable]:
@@ -36,14 +36,14 @@ def variables_of(trajectory: Trajectory, loop: ClosedLoop, labels: Labels) -> di
     }
     for name, (dimensions, units, title) in _OUTPUTS.items():
         found[name] = _series(dimensions, getattr(trajectory, name), units, title)
-    for kind, groups in states.devices._asdict().items():
-        for group, fields in zip(getattr(loop.devices, kind), groups, strict=True):
-            model = type(group.model).__name__
-            axis = f"{model}_machine"
-            found[axis] = _names(axis, [labels.machines[member] for member in group.members])
-            for field, values in fields._asdict().items():
-                units = _MACHINE_UNITS.get(field, "p.u.") if kind == "machines" else "p.u."
-                found[f"{model}_{field}"] = _series((axis,), values, units, f"state {field} of {model}")
+    for group, fields in zip(loop.devices.groups, states.devices.groups, strict=True):
+        model = type(group.model).__name__
+        axis = f"{model}_machine"
+        found[axis] = _names(axis, [labels.machines[member] for member in group.members])
+        for field, values in fields._asdict().items():
+            found[f"{model}_{field}"] = _series(
+                (axis,), values, _STATE_UNITS.get(field, "p.u."), f"state {field} of {model}"
+            )
     if labels.units:
         found["unit"] = _names("unit", labels.units)
         found["p_control_mw"] = _series(("unit",), BASE_MVA * states.power, "MW", "the controller's power P")

@@ -43,6 +43,5 @@ class Variants:
     def _at_load(self, level: float) -> ClosedLoop:
         grid, case = self.grid, scale_load(self.case, level)
         loop, _ = closed_loop(case, self.devices, self.control, loads=grid.loads, load_damping=grid.damped)
-        if grid.dynamics:
-            check_start(grid.dynamics, case, loop)
+        check_start(grid.dynamics, case, loop)
         return loop

@@ -128,7 +128,7 @@ def _march(ladder: Ladder, added: AddedLoad, y: Batch, length_s: Array) -> tuple
     residual = map_last(lambda y, added: equations.residual(y, with_load(equations.loop, shared, added)))
     term = BatchTerm(
         residual=lambda y: residual(y, added),
-        limit=map_last(lambda y: equations.limit(y)),
+        limit=map_last(lambda y: equations.limit(y, shared)),
         watch=map_last(lambda y: watch(equations, y, shared)),
         mass=equations.mass,
         influence=ladder.influence,

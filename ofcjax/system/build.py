@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Literal
 
 import jax
@@ -27,6 +26,8 @@ from ofcjax.system.precision import warn_of_float32
 _LEAST_LOAD_DAMPING = 0.001
 _OVERLOAD = 3
 
+Limits = tuple[Float[np.ndarray, " machine"], Float[np.ndarray, " machine"]]  # least and greatest, on 100 MVA
+
 
 @dataclasses.dataclass(frozen=True)
 class Control:
@@ -41,18 +42,20 @@ class Control:
     actuator: Literal["governor", "direct"] = "governor"  # what P drives in a unit that has a governor of its own
 
 
-def paper_devices(table: MachineTable, frequency_hz: float, k_e: float = 1.0, k_v: float = 20.0) -> Devices:
-    """A third-order machine with the paper's exciter and droop, for each row."""
+def paper_devices(
+    table: MachineTable, frequency_hz: float, k_e: float = 1.0, k_v: float = 20.0, limits: Limits | None = None
+) -> Devices:
+    """A third-order machine with the paper's exciter and droop, for each row. Its power stops at the `limits`."""
     ones, everyone = np.ones(len(table.rating)), tuple(range(len(table.rating)))
-    machine = ThirdOrder(
-        *jax.device_put((table.h_s, table.xd, table.xd_transient, table.td0_transient_s, DAMPING_PER_S * ones))
+    own_limits = None if limits is None else (limits[0] / table.rating, limits[1] / table.rating)
+    models = (
+        ThirdOrder(
+            *jax.device_put((table.h_s, table.xd, table.xd_transient, table.td0_transient_s, DAMPING_PER_S * ones))
+        ),
+        Droop(*jax.device_put((DROOP_GAIN * ones, _droop_rate(frequency_hz) * ones, own_limits))),
+        PassiveExciter(*jax.device_put((k_e * ones, k_v * ones))),
     )
-    return Devices(
-        rating=jax.device_put(table.rating),
-        machines=(Group(machine, everyone),),
-        governors=(Group(Droop(*jax.device_put((DROOP_GAIN * ones, _droop_rate(frequency_hz) * ones))), everyone),),
-        exciters=(Group(PassiveExciter(*jax.device_put((k_e * ones, k_v * ones))), everyone),),
-    )
+    return Devices.of(table.rating, [Group(model, everyone) for model in models])  # type: ignore[type-var]
 
 
 def closed_loop(
@@ -134,7 +137,7 @@ def _dispatch(case: Case, devices: Devices, control: Control) -> tuple[PowerFlow
             f"{BASE_MVA * needed:.0f} MW are needed at the start (assumption A3). Widen min_mw and max_mw, "
             "control other units, or change load_scale."
         )
-    governed = np.isin(control.machines, [member for group in devices.governors for member in group.members])
+    governed = devices.has_droop[list(control.machines)]
     droop_gain = np.where(governed, 0, DROOP_GAIN * np.asarray(devices.rating)[list(control.machines)])
     droop_rate = np.full(len(governed), _droop_rate(case.frequency_hz))
     links = tuple((int(first), int(second)) for first, second in control.links)
@@ -145,17 +148,11 @@ def _dispatch(case: Case, devices: Devices, control: Control) -> tuple[PowerFlow
 
 def _hand_over(devices: Devices, control: Control) -> Devices:
     """Remove the governors that the controller replaces."""
-    groups = [
-        _without(group, control.machines) if control.actuator == "direct" or isinstance(group.model, Droop) else group
-        for group in devices.governors
-    ]
-    return dataclasses.replace(devices, governors=tuple(group for group in groups if group.members))
 
+    def replaced(group: Group) -> bool:
+        return group.model.kind == "governor" and (control.actuator == "direct" or isinstance(group.model, Droop))
 
-def _without(group: Group, machines: Sequence[int]) -> Group:
-    kept = ~np.isin(group.members, machines)
-    model = jax.tree.map(lambda values: jax.device_put(np.asarray(values)[kept]), group.model)
-    return Group(model, tuple(np.array(group.members)[kept].tolist()))
+    return devices.changed(group.without(control.machines) if replaced(group) else group for group in devices.groups)
 
 
 def _droop_rate(frequency_hz: float) -> float:

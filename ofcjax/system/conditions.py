@@ -1,16 +1,15 @@
 """What the events have made of the grid by a given time. An event changes values here, and never a shape."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ofcjax.devices import fleet
 from ofcjax.devices.loads import Load
 from ofcjax.grid.case import BASE_MVA
-from ofcjax.system.events import BusFaults, Events, LineFaults, LoadSteps, Switchings
+from ofcjax.system.events import Events, LoadSteps, Switchings
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.network import Admittance, PerBus
 
@@ -22,6 +21,7 @@ Time = Float[Array, ""] | float
 
 class Conditions(NamedTuple):
     admittance: Admittance
+    metered: Admittance | None  # of the branches whose flows devices measure
     active_load: Load
     reactive_load: Load
     online: Float[Array, " machine"]  # 1 or 0
@@ -41,12 +41,14 @@ def conditions_at(loop: ClosedLoop, events: Events, time_s: Time) -> Conditions:
     """The conditions just after `time_s`."""
     events = Events(**jax.tree.map(jnp.asarray, events.tables))
     network, machine_bus = loop.network, loop.network.topology.machine_bus
-    online = online_at(loop, events, time_s)
+    online = _online(loop, events, time_s)
     closed = _closed_branches(loop, events, time_s)
     island = network.islands(closed)
-    fed = jnp.zeros(len(island), online.dtype).at[island[machine_bus]].max(online * fleet.synchronous(loop.devices))
+    fed = jnp.zeros(len(island), online.dtype).at[island[machine_bus]].max(online * loop.devices.synchronous)
+    branches, shunt = _faulted(loop, events, time_s, closed)
     conditions = Conditions(
-        admittance=_admittance(loop, events, time_s, closed),
+        admittance=network.admittance(branches, shunt),
+        metered=network.metered(branches, loop.devices.metered),
         active_load=loop.active_load,
         reactive_load=loop.reactive_load,
         online=online,
@@ -59,7 +61,7 @@ def conditions_at(loop: ClosedLoop, events: Events, time_s: Time) -> Conditions:
     return conditions if steps is None else with_load(loop, conditions, added_load(loop, steps, time_s))
 
 
-def online_at(loop: ClosedLoop, events: Events, time_s: Time) -> Float[Array, " machine"]:
+def _online(loop: ClosedLoop, events: Events, time_s: Time) -> Float[Array, " machine"]:
     """1 for each machine still in service just after `time_s`, and 0 for the others."""
     online = jnp.ones_like(loop.point.active_power)
     if (trips := events.generator_trips) is not None:
@@ -106,22 +108,23 @@ def _switched(initial: Array, tables: list[Switchings], time_s: Time) -> Array:
     return jnp.where(latest < 0, initial, closed[order][latest])
 
 
-def _admittance(loop: ClosedLoop, events: Events, time_s: Time, closed: Array) -> Admittance:
-    def standing(faults: BusFaults | LineFaults) -> tuple[ArrayLike, Array]:
-        return (faults.time_s <= time_s) & (time_s < faults.clear_s), jnp.maximum(
-            faults.reactance_pu, SMALLEST_FAULT_PU
-        )
+def _faulted(loop: ClosedLoop, events: Events, time_s: Time, closed: Array) -> tuple[Array, Array]:
+    """The admittances of the branches and of the shunts."""
+
+    def standing(faults: Any) -> tuple[ArrayLike, Array]:
+        impedance = faults.resistance_pu + 1j * jnp.maximum(faults.reactance_pu, SMALLEST_FAULT_PU)
+        return (faults.time_s <= time_s) & (time_s < faults.clear_s), jnp.asarray(impedance)
 
     network = loop.network
     branches, shunt = network.branch_admittance, network.shunt
     if (on_bus := events.bus_faults) is not None:
-        on, reactance = standing(on_bus)
-        shunt = shunt.at[on_bus.bus].add(on / (1j * reactance))
+        on, impedance = standing(on_bus)
+        shunt = shunt.at[on_bus.bus].add(on / impedance)
     if (on_line := events.line_faults) is not None:
-        on, reactance = standing(on_line)
-        added = network.fault_admittance(on_line.branch, on_line.position, reactance)
+        on, impedance = standing(on_line)
+        added = network.fault_admittance(on_line.branch, on_line.position, impedance)
         branches = branches.at[on_line.branch].add(jnp.reshape(on, (-1, 1, 1)) * added)
-    return network.admittance(closed[:, None, None] * branches, shunt)
+    return closed[:, None, None] * branches, shunt
 
 
 def _links(loop: ClosedLoop, events: Events, time_s: Time, online: Array) -> Float[Array, " link"]:

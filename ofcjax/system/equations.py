@@ -12,13 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ofcjax.control.base import Measurements, PerUnit
 from ofcjax.devices import fleet
-from ofcjax.devices.base import Signals, Stator, Terminal
-from ofcjax.devices.fleet import FleetState, PerMachine
+from ofcjax.devices.fleet import FleetState, PerMachine, Rest, Surroundings, Wiring
 from ofcjax.solvers.dae import DAETerm, Vector
 from ofcjax.solvers.indexing import put, take
 from ofcjax.system.conditions import Conditions
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.network import PerBus
+from ofcjax.system.network import Admittance, PerBus
 
 
 class State(NamedTuple):
@@ -37,13 +36,14 @@ class Equations(eqx.Module):
 
     loop: ClosedLoop
     rest: State
-    rest_signals: Signals
+    rest_signals: Rest
 
     def __init__(self, loop: ClosedLoop) -> None:
-        self.loop, point, rating = loop, loop.point, loop.devices.rating
-        terminal = _terminal(loop, point.voltage, point.angle)
+        self.loop, point, network, rating = loop, loop.point, loop.network, loop.devices.rating
+        metered = network.metered(network.closed[:, None, None] * network.branch_admittance, loop.devices.metered)
+        grid = _surroundings(loop, point.voltage, point.angle, metered)
         devices, self.rest_signals = fleet.start(
-            loop.devices, terminal, point.active_power / rating, point.reactive_power / rating
+            loop.devices, grid, point.active_power / rating, point.reactive_power / rating
         )
         power, controller = jnp.zeros(0), None
         if loop.controller is not None and loop.units is not None:
@@ -52,33 +52,36 @@ class Equations(eqx.Module):
 
     def derivative(self, state: State, conditions: Conditions) -> State:
         """F: the rate of change of each differential state, times D̃ for θ, and the error in each constraint."""
-        loop, online = self.loop, conditions.online
-        terminal = _terminal(loop, state.voltage, state.angle)
-        stator, signals = self.machines(state)
-        angle, voltage = self._bus_balance(state, stator, conditions)
-        power, controller = self._control(state, stator, signals, conditions)
+        units = self.signals(state, conditions)
+        angle, voltage = self._bus_balance(state, units, conditions)
+        power, controller = self._control(state, units, conditions)
         return State(
             angle=angle,
             voltage=voltage,
-            system_speed=self.inertia_shares(online) @ signals.speed - state.system_speed,
-            devices=fleet.derivative(loop.devices, state.devices, terminal, signals, self.rest_signals, online),
+            system_speed=self.inertia_shares(conditions.online) @ units.speed - state.system_speed,
+            devices=units.derivative(conditions.online),
             power=power,
             controller=controller,
         )
 
-    def machines(self, state: State) -> tuple[Stator, Signals]:
-        """What each machine gives out and measures, on its own base."""
-        loop, rest = self.loop, self.rest_signals
-        moved = (state.power - self.rest.power) / take(loop.devices.rating, loop.controlled)
-        reference = rest.power_reference + put(jnp.zeros_like(rest.power_reference), loop.controlled, moved)
-        return fleet.evaluate(loop.devices, state.devices, _terminal(loop, state.voltage, state.angle), reference, rest)
+    def signals(self, state: State, conditions: Conditions) -> Wiring:
+        """What each unit gives out and measures, on its own base."""
+        loop, rating = self.loop, self.loop.devices.rating
+        moved = put(
+            jnp.zeros_like(rating), loop.controlled, (state.power - self.rest.power) / take(rating, loop.controlled)
+        )
+        grid = _surroundings(loop, state.voltage, state.angle, conditions.metered)
+        return Wiring(loop.devices, state.devices, grid, moved, self.rest_signals)
 
     def inertia_shares(self, online: PerMachine) -> PerMachine:
-        """Each machine's weight in the system frequency."""
-        inertia = online * fleet.inertia_s(self.loop.devices)
-        return inertia / jnp.where(inertia.sum() > 0, inertia.sum(), 1)
+        """Each unit's weight in the system frequency. With no inertia left, grid-forming converters count by rating."""
+        devices = self.loop.devices
+        weights = online * fleet.inertia_s(devices)
+        if (forming := devices.synchronous & ~devices.rotor).any():
+            weights = jnp.where(weights.sum() > 0, weights, online * devices.rating * forming)
+        return weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
 
-    def _bus_balance(self, state: State, stator: Stator, conditions: Conditions) -> tuple[PerBus, PerBus]:
+    def _bus_balance(self, state: State, units: Wiring, conditions: Conditions) -> tuple[PerBus, PerBus]:
         """Each constraint is a power balance divided by V, which leaves V = 0 no solution."""
         loop, voltage = self.loop, state.voltage
         scale = conditions.online * loop.devices.rating
@@ -86,8 +89,8 @@ class Equations(eqx.Module):
             jax.ops.segment_sum, segment_ids=loop.network.topology.machine_bus, num_segments=len(voltage)
         )
         active, reactive = loop.network.currents(conditions.admittance, voltage, state.angle)
-        active = at_buses(scale * stator.active_current) - conditions.active_load.drawn(voltage) - active
-        reactive = at_buses(scale * stator.reactive_current) - conditions.reactive_load.drawn(voltage) - reactive
+        active = at_buses(scale * units.active_current) - conditions.active_load.drawn(voltage) - active
+        reactive = at_buses(scale * units.reactive_current) - conditions.reactive_load.drawn(voltage) - reactive
         algebraic = np.array(loop.algebraic_angles)
         idle = jnp.where(algebraic, -state.angle, 0)  # a dead bus has V = 0, and an angle that stands still
         return (
@@ -95,14 +98,14 @@ class Equations(eqx.Module):
             jnp.where(conditions.live, reactive, -voltage),
         )
 
-    def _control(self, state: State, stator: Stator, signals: Signals, conditions: Conditions) -> tuple[PerUnit, Any]:
+    def _control(self, state: State, units: Wiring, conditions: Conditions) -> tuple[PerUnit, Any]:
         loop = self.loop
         if loop.controller is None or loop.units is None:
             return state.power, None
-        imbalance = loop.devices.rating * (signals.mechanical_power - stator.air_gap_power)
+        imbalance = loop.devices.rating * units.imbalance()
         seen = Measurements(
             power=state.power,
-            speed=take(signals.speed, loop.controlled),
+            speed=take(units.speed, loop.controlled),
             imbalance=take(imbalance, loop.controlled),
             system_speed=state.system_speed,
             extra_demand=conditions.extra_demand,
@@ -125,11 +128,11 @@ class Equations(eqx.Module):
         return self.pack(self.derivative(self.unpack(y), conditions))
 
     @eqx.filter_jit
-    def limit(self, y: Vector) -> Vector:
+    def limit(self, y: Vector, conditions: Conditions) -> Vector:
         state, controller = self.unpack(y), self.loop.controller
         return self.pack(
             state._replace(
-                devices=fleet.limit(self.loop.devices, state.devices, self.machines(state)[1]),
+                devices=self.signals(state, conditions).limited(),
                 controller=None if controller is None else controller.limit(state.controller),
             )
         )
@@ -149,18 +152,19 @@ class Equations(eqx.Module):
     def term(self, conditions: Conditions) -> DAETerm:
         # The complex arrays are unused here, and diffrax warns of them.
         real = eqx.filter(self, lambda leaf: eqx.is_array(leaf) and jnp.iscomplexobj(leaf), inverse=True)
-        return DAETerm(eqx.Partial(real.residual, conditions=conditions), real.limit, self.mass)
+        residual, limit = (eqx.Partial(method, conditions=conditions) for method in (real.residual, real.limit))
+        return DAETerm(residual, limit, self.mass)
 
     def out_of_step(self, y: Vector, conditions: Conditions) -> Bool[Array, ""]:
         """Whether two machines of one island have drifted more than 180° further apart than they started."""
         devices = self.loop.devices
         drift = fleet.rotor(devices, self.unpack(y).devices, "angle") - fleet.rotor(devices, self.rest.devices, "angle")
-        counts = (conditions.online > 0) & fleet.synchronous(devices)
+        counts = (conditions.online > 0) & devices.synchronous
         island = conditions.island[self.loop.network.topology.machine_bus]
         ahead = jax.ops.segment_max(jnp.where(counts, drift, -jnp.inf), island, len(conditions.island))
         return (counts & (ahead[island] - drift > jnp.pi)).any()
 
 
-def _terminal(loop: ClosedLoop, voltage: PerBus, angle: PerBus) -> Terminal:
-    bus = loop.network.topology.machine_bus
-    return Terminal(take(voltage, bus), take(angle, bus), loop.nominal_speed)
+def _surroundings(loop: ClosedLoop, voltage: PerBus, angle: PerBus, metered: Admittance | None) -> Surroundings:
+    flows = None if metered is None else loop.network.flows(metered, loop.devices.metered, voltage, angle)
+    return Surroundings(voltage, angle, loop.network.topology.machine_bus, loop.nominal_speed, flows or ())

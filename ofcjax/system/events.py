@@ -4,6 +4,7 @@ There is one table for each kind. Buses, machines, branches and links are given 
 infinite never happens, which is how members with fewer events are padded.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -42,6 +43,16 @@ class BusFaults(NamedTuple):
     clear_s: Times
     bus: Positions
     reactance_pu: Amounts
+    resistance_pu: Amounts
+
+
+class ReactiveBusFaults(NamedTuple):
+    """Faults with no resistance, as users get them. A program may unpack or replace just these four columns."""
+
+    time_s: Times
+    clear_s: Times
+    bus: Positions
+    reactance_pu: Amounts
 
 
 class LineFaults(NamedTuple):
@@ -52,6 +63,7 @@ class LineFaults(NamedTuple):
     branch: Positions
     position: Amounts  # the share of the way from the branch's own from bus
     reactance_pu: Amounts
+    resistance_pu: Amounts
 
 
 _INTEGERS = {"bus", "machine", "index", "branch"}
@@ -69,13 +81,24 @@ class Events(eqx.Module):
     load_steps: LoadSteps | None = None
     generator_trips: GeneratorTrips | None = None
     line_switchings: Switchings | None = None
-    bus_faults: BusFaults | None = None
+    bus_faults: BusFaults | ReactiveBusFaults | None = None
     line_faults: LineFaults | None = None
     link_switchings: Switchings | None = None
 
     @property
     def tables(self) -> dict[str, Any]:
-        return {name: rows for name, rows in vars(self).items() if rows is not None and rows.time_s.shape[-1]}
+        """Those that have rows, each with all its columns."""
+        found = {name: rows for name, rows in vars(self).items() if rows is not None and rows.time_s.shape[-1]}
+        if isinstance(faults := found.get("bus_faults"), ReactiveBusFaults):
+            found["bus_faults"] = BusFaults(*faults, resistance_pu=np.zeros(np.shape(faults.reactance_pu)))
+        return found
+
+    def for_users(self) -> "Events":
+        """Without a column of resistances where all are 0. Call it outside `jax.jit`."""
+        faults = self.bus_faults
+        if isinstance(faults, BusFaults) and not np.any(faults.resistance_pu):
+            return dataclasses.replace(self, bus_faults=ReactiveBusFaults(*faults[:-1]))
+        return self
 
     @property
     def instants(self) -> list[Times]:

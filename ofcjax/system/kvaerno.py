@@ -24,7 +24,7 @@ def reduced_problem(
     free_angles = np.array(equations.loop.algebraic_angles)
 
     def complete(unknowns: Vector) -> Vector:
-        guess = equations.unpack(equations.limit(start.at[differential].set(unknowns)))
+        guess = equations.unpack(equations.limit(start.at[differential].set(unknowns), conditions))
         turned = guess.angle + free_angles * (common_drift(equations, guess, conditions) - drift)
         y, found = settle(equations, equations.pack(guess._replace(angle=turned)), conditions)
         return jnp.where(found, y, jnp.nan)  # which makes diffrax reject the step

@@ -50,15 +50,17 @@ class Response(NamedTuple):
 def watch(equations: Equations, y: Vector, conditions: Conditions) -> Float[Array, " signal"]:
     """The deviation of the system frequency in Hz, then each controlled unit's mechanical power in MW."""
     loop = equations.loop
-    _, signals = equations.machines(equations.unpack(y))
+    signals = equations.signals(equations.unpack(y), conditions)
     deviation = equations.inertia_shares(conditions.online) @ signals.speed / (2 * math.pi)
     return jnp.append(deviation, BASE_MVA * take(loop.devices.rating * signals.mechanical_power, loop.controlled))
 
 
 def watched_unknowns(equations: Equations) -> Bool[np.ndarray, " n"]:
-    """Those that `watch` reads: the speeds, the governors' states and the controlled powers."""
+    """Those that `watch` reads: the speeds, the controlled powers, and the states of what gives a unit's power."""
     place = jax.tree.map(lambda x: np.zeros(np.shape(x), bool), equations.rest)
-    for part in jax.tree.leaves((place.power, place.devices.governors, [m.speed for m in place.devices.machines])):
+    pairs = zip(equations.loop.devices.groups, place.devices.groups, strict=True)
+    movers = [state for group, state in pairs if "mechanical_power" in group.model.gives]
+    for part in jax.tree.leaves((place.power, movers, [machine.speed for machine in place.devices.machines])):
         part[...] = True
     return np.concatenate([part.ravel() for part in jax.tree.leaves(place)])
 
@@ -78,15 +80,15 @@ def final_dispatch(equations: Equations, y: Vector, conditions: Conditions) -> F
     loop, state = equations.loop, equations.unpack(y)
     if loop.units is None:
         return state.power
-    rating, at_rest = conditions.online * loop.devices.rating, equations.rest_signals.mechanical_power
-    growth = rating @ (equations.machines(state)[0].air_gap_power - at_rest)
+    rating, rest = conditions.online * loop.devices.rating, equations.rest_signals.units
+    growth = rating @ (equations.signals(state, conditions).air_gap_power - rest.air_gap_power)
     growth -= (conditions.live * loop.load_damping).sum() * state.system_speed
     units, online = loop.units, take(conditions.online, loop.controlled)
     power = economic_dispatch(
         units.cost, online * units.minimum, online * units.maximum, online @ units.setpoint + growth
     ).power
     # A stator's resistance makes the mechanical power at rest a little more than the set point.
-    return power + take(loop.devices.rating * at_rest, loop.controlled) - units.setpoint
+    return power + take(loop.devices.rating * rest.mechanical_power, loop.controlled) - units.setpoint
 
 
 def measure(equations: Equations, response: Response, band_hz: Array | float) -> Metrics:

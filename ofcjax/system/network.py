@@ -1,5 +1,6 @@
 """The network as arrays: its admittances, the currents that they draw, and its islands."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from ofcjax.devices.group import BranchEnd
 from ofcjax.devices.trig import sincos
 from ofcjax.solvers.indexing import take
 
@@ -49,6 +51,15 @@ class Admittance(NamedTuple):
     susceptance: Float[Array, " entry"]
 
 
+class BranchFlows(NamedTuple):
+    """Where branches leave their buses: the voltage, and P/V and Q/V into the branch."""
+
+    voltage: Float[Array, " end"]
+    angle: Float[Array, " end"]
+    active_current: Float[Array, " end"]
+    reactive_current: Float[Array, " end"]
+
+
 class Network(eqx.Module):
     branch_admittance: Complex[Array, "branch 2 2"]  # as if closed
     impedance: Complex[Array, " branch"]
@@ -62,17 +73,37 @@ class Network(eqx.Module):
         values = jax.ops.segment_sum(jnp.append(shunt, branches), entry, len(rows))
         return Admittance(values.real, values.imag)
 
+    def metered(self, branches: Complex[Array, "branch 2 2"], ends: Sequence[BranchEnd]) -> Admittance | None:
+        """For each of these ends, the admittances from its own voltage and then from the far one to its current."""
+        if not ends:
+            return None
+        branch, side = np.array(ends).T
+        values = jnp.concatenate([branches[branch, side, side], branches[branch, side, 1 - side]])
+        return Admittance(values.real, values.imag)
+
+    def flows(self, metered: Admittance, ends: Sequence[BranchEnd], voltage: PerBus, angle: PerBus) -> BranchFlows:
+        branch, side = np.array(ends).T
+        near, far = self.topology.ends[branch, side], self.topology.ends[branch, 1 - side]
+        (own_g, g), (own_b, b) = (jnp.split(part, 2) for part in metered)
+        sine, cosine = sincos(take(angle, near) - take(angle, far))
+        here, there = take(voltage, near), take(voltage, far)
+        active, reactive = (
+            own_g * here + there * (g * cosine + b * sine),
+            there * (g * sine - b * cosine) - own_b * here,
+        )
+        return BranchFlows(here, take(angle, near), active, reactive)
+
     def fault_admittance(
         self,
         branch: Int[Array | np.ndarray, " fault"],
         position: Float[Array | np.ndarray, " fault"],
-        reactance: Float[Array, " fault"],
+        to_ground: Complex[Array, " fault"],
     ) -> Complex[Array, "fault 2 2"]:
-        """What a fault along a branch adds to its admittances, once the fault point is eliminated."""
+        """What a fault of the impedance `to_ground` adds to its branch's admittances, once its point is eliminated."""
         impedance, tap = self.impedance[branch], self.tap[branch]
         share = jnp.stack([(1 - position) / tap, position], axis=-1)  # of each end's voltage, at the fault point
-        to_ground = 1 / (1j * reactance + position * (1 - position) * impedance)
-        return to_ground[:, None, None] * share.conj()[:, :, None] * share[:, None, :]
+        drawn = 1 / (to_ground + position * (1 - position) * impedance)
+        return drawn[:, None, None] * share.conj()[:, :, None] * share[:, None, :]
 
     def currents(self, admittance: Admittance, voltage: PerBus, angle: PerBus) -> tuple[PerBus, PerBus]:
         """P_net/V and Q_net/V: what flows from each bus into the network."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ofcjax.devices import fleet
 from ofcjax.grid.case import BASE_MVA
-from ofcjax.system.conditions import online_at
+from ofcjax.system.conditions import conditions_at
 from ofcjax.system.equations import Equations, State
 from ofcjax.system.events import Events
 
@@ -37,8 +37,8 @@ def trajectory_of(
     loop = equations.loop
 
     def sample(time_s: Array, y: Array) -> Trajectory:
-        state, online = equations.unpack(y), online_at(loop, events, jnp.nextafter(time_s, -1.0) - 1e-30)
-        _, signals = equations.machines(state)
+        state, conditions = equations.unpack(y), conditions_at(loop, events, jnp.nextafter(time_s, -1.0) - 1e-30)
+        signals, online = equations.signals(state, conditions), conditions.online
         speed_hz, mw = signals.speed / (2 * math.pi), online * loop.devices.rating * BASE_MVA
         return Trajectory(
             time_s=time_s,

@@ -224,3 +224,20 @@ def test_bad_input_leaves_nothing_behind(ofcjax, tmp_path, arguments, message):
     refused = ofcjax("montecarlo", *arguments, "--out", tmp_path / "out")
     assert refused.status == 2 and message in refused.err
     assert not (tmp_path / "out").exists()
+
+
+def test_members_that_another_swing_equation_gave_are_set_aside_and_never_mixed(ofcjax, tmp_path):
+    """The stored run is from the release whose machines balanced powers, and whose runs did not record that."""
+    out = shutil.copytree(DATA / "montecarlo-1-dynamics", tmp_path / "out")
+    stored = (out / "members.csv").read_text()
+    ended = ofcjax("montecarlo", out / "rerun" / "study.toml", "--out", out, "--resume")
+    assert ended.status == 0 and 'computed with swing = "power"' in ended.err and read_summary(out)["computed"] == 3
+    assert (out / "earlier-1" / "members.csv").read_text() == stored
+    torque = (out / "members.csv").read_text()
+    assert not torque.startswith(stored)
+
+    old = out / "earlier-1"
+    study = old / "rerun" / "study.toml"
+    study.write_text(study.read_text().replace("[grid]", '[grid]\nswing = "power"'))
+    assert ofcjax("montecarlo", study, "--out", old, "--resume").status == 0
+    assert read_summary(old)["computed"] == 1 and (old / "members.csv").read_text().startswith(stored)

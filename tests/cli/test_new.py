@@ -4,10 +4,11 @@ import json
 import shutil
 import tomllib
 
+import numpy as np
 import pytest
 
 from ofcjax import load_study
-from ofcjax.study.draft import draft_for
+from ofcjax.study.draft import _step, draft_for
 from ofcjax.study.grid import ExcitationSection, GridSection, read_grid
 from tests.study.support import DATA
 
@@ -15,10 +16,14 @@ from tests.study.support import DATA
 def test_a_new_study_restores_the_frequency(ofcjax, tmp_path):
     shutil.copy(DATA / "five_bus.m", tmp_path / 'my "grid".m')
     path = tmp_path / "studies" / "first.toml"
-    assert ofcjax("new", tmp_path / 'my "grid".m', "--out", path, "--debug").status == 0
+    ended = ofcjax("new", tmp_path / 'my "grid".m', "--out", path, "--debug")
+    assert ended.status == 0 and ended.err.index("typical values") < ended.err.index("Trying") < ended.err.index(
+        "Simul"
+    )
     written = tomllib.loads(path.read_text())
     assert written["grid"]["case"] == '../my "grid".m'
     assert written["controller"]["units"][0] == {"bus": 10, "id": "1", "min_mw": 10, "max_mw": 150, "a": 0.08, "b": 20}
+    assert written["grid"]["headroom"] is True
     assert len(load_study(path).ensemble) == 256
 
     assert ofcjax("simulate", path, "--out", tmp_path / "run").status == 0
@@ -47,3 +52,16 @@ def test_a_small_unit_with_a_large_rating_is_not_taken_for_a_large_one(tmp_path)
     (tmp_path / "grid.m").write_text((DATA / "five_bus.m").read_text().replace(*rows))
     case, devices, _ = read_grid(GridSection.model_construct(case=tmp_path / "grid.m"), ExcitationSection())
     assert draft_for(case, devices).labels == ("10:1", "20", "10:2")
+
+
+def test_units_that_burn_no_fuel_become_converters_and_are_not_chosen(ofcjax, tmp_path):
+    (tmp_path / "grid.m").write_text((DATA / "five_bus.m").read_text() + "mpc.genfuel = {'coal'; 'solar'; 'ng'};")
+    assert ofcjax("new", tmp_path / "grid.m", "--out", tmp_path / "s.toml", "--no-trial").status == 0
+    study = load_study(tmp_path / "s.toml")
+    assert study.settings.grid.inverter_fuels == ["solar"] and study.labels.units == ("10:1", "20")
+
+
+def test_a_step_that_one_load_cannot_bear_is_spread_until_the_frequency_feels_it():
+    step_mw, shares = _step(np.full(20, 100.0), plant_mva=15_000, controlled_mva=6000, frequency_hz=60)
+    assert step_mw / (15_000 / 0.05) * 60 == pytest.approx(4 * 0.005)  # the deviation under a droop of 5 %
+    assert shares == (0.25,) * 4

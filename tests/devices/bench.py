@@ -4,12 +4,21 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ofcjax.devices.base import Signals
 from ofcjax.devices.parameters import recorded
+from ofcjax.devices.signals import Signals
 
-REST = Signals(
-    *np.array([[1.02], [0.0], [0.0], [0.8], [2.1], [0.8], [0.8], [0.0], [2.1]])
-)  # loaded to 0.8 p.u. with a field voltage of 2.1 p.u.
+
+def signals(**values):
+    return Signals({name: np.array([value], float) for name, value in values.items()})
+
+
+# Loaded to 0.8 p.u., with a field voltage of 2.1 p.u.
+REST = signals(
+    **dict.fromkeys(("voltage", "remote_voltage"), 1.02),
+    **dict.fromkeys(("speed_pu", "bus_frequency", "stabiliser"), 0),
+    **dict.fromkeys(("electrical_power", "power_reference", "mechanical_power"), 0.8),
+    **dict.fromkeys(("field_current", "field_voltage"), 2.1),
+)
 S = 1j * np.array([0.0, 0.03, 0.4, 2.0, 9.0, 40.0])  # where transfer functions are compared
 
 
@@ -20,13 +29,17 @@ def device(model, values, **others):
 
 
 def changed(record, **fields):
-    return record._replace(**{name: np.array([value], float) for name, value in fields.items()})
+    return Signals(record | signals(**fields)) if isinstance(record, Signals) else record._replace(**signals(**fields))
 
 
 @jax.jit
 def respond(regulator, state, now, rest=REST):
-    """The output and the rates."""
-    return regulator.output(state, now, rest), regulator.derivative(state, now, rest)
+    """The output and the rates. The regulator gets only the signals that it declares."""
+    now, rest = (
+        Signals({name: given[name] for name in names})
+        for given, names in ((now, regulator.reads), (rest, regulator.reads + regulator.gives))
+    )
+    return regulator.diagram(state, now, rest)
 
 
 @jax.jit
@@ -37,20 +50,22 @@ def started(regulator, rest=REST):
 @jax.jit
 def _linearised(regulator, rest):
     state, unravel = ravel_pytree(regulator.start(rest))
-    signals, unravel_signals = ravel_pytree(rest)
+    inputs, unravel_signals = ravel_pytree(rest)
 
     def both(point):
         return ravel_pytree(
             respond(regulator, unravel(point[: state.size]), unravel_signals(point[state.size :]), rest)
         )[0]
 
-    return jax.jacfwd(both)(jax.numpy.concatenate([state, signals]))
+    return jax.jacfwd(both)(jax.numpy.concatenate([state, inputs]))
 
 
-def transfer(regulator, signal, rest=REST):
-    """The transfer function from one signal to the output, at S."""
-    jacobian = np.asarray(_linearised(regulator, rest))
-    n = len(jacobian) - 1
-    column = n + Signals._fields.index(signal)
-    a, b, c, d = jacobian[1:, :n], jacobian[1:, column], jacobian[0, :n], jacobian[0, column]
-    return np.array([c @ np.linalg.solve(s * np.eye(n) - a, b) + d for s in S])
+def transfer(regulator, signal, rest=REST, output=0, at=S):
+    """The transfer function from one signal to one of those given."""
+    jacobian, outputs = np.asarray(_linearised(regulator, rest)), len(regulator.gives)
+    n = len(jacobian) - outputs
+    column = n + sorted(rest).index(signal)
+    a, b, c, d = jacobian[outputs:, :n], jacobian[outputs:, column], jacobian[output, :n], jacobian[output, column]
+    moving = abs(a).any(axis=1) | (b != 0)
+    a, b, c = a[moving][:, moving], b[moving], c[moving]
+    return np.array([c @ np.linalg.solve(s * np.eye(len(a)) - a, b) + d for s in at])

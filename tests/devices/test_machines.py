@@ -1,5 +1,7 @@
 """The standard machines against textbook phasor diagrams and operational impedances."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from ofcjax.devices.machines.gencls import GENCLS
 from ofcjax.devices.machines.genrou import GENROU
 from ofcjax.devices.machines.gensal import GENSAL
 from ofcjax.devices.machines.injection import FixedInjection
+from ofcjax.devices.signals import Signals
 from tests.devices.bench import S, changed, device
 
 NOMINAL = 100 * np.pi
@@ -32,12 +35,14 @@ def terminal(voltage=1.03, angle=0.3):
 
 @jax.jit
 def start(model, bus, p=0.8, q=0.3):
-    return model.start(bus, jnp.array([p]), jnp.array([q]))
+    state, asked = model.start(bus, jnp.array([p]), jnp.array([q]))
+    return state, asked.get("field_voltage", jnp.zeros(1))
 
 
 @jax.jit
 def respond(model, state, bus, power, field):
-    return model.stator(state, bus), model.derivative(state, bus, power, field)
+    now = Signals(mechanical_power=power, power_reference=power, field_voltage=field)
+    return model.stator(state, bus), model.derivative(state, bus, now, Signals(field_current=field))
 
 
 @pytest.mark.parametrize("model", RECORDS)
@@ -98,12 +103,14 @@ def test_operational_reactances(model, d_axis, q_axis):
 
 
 @pytest.mark.parametrize("model", RECORDS)
-def test_the_swing_equation_and_a_common_rotation(model):
-    unit = machine(model, ra=0)
+@pytest.mark.parametrize(("torque", "surplus"), [(False, 0.9 - 0.02 - 0.8), (True, (0.9 - 0.02) / 1.01 - 0.8)])
+def test_the_swing_equation_and_a_common_rotation(model, torque, surplus):
+    unit = dataclasses.replace(machine(model, ra=0), torque=torque)
     state, field = start(unit, terminal())
     turned = changed(state, angle=state.angle[0] + 50, speed=0.01 * NOMINAL)
     _, rates = respond(unit, turned, terminal(angle=50.3), np.array([0.9]), field)
-    assert_allclose(np.ravel(rates[:2]), [0.01 * NOMINAL, NOMINAL * (0.1 - 2 * 0.01) / (2 * 4)])
+    assert_allclose(np.ravel(rates[:2]), [0.01 * NOMINAL, NOMINAL * surplus / (2 * 4)])
+    assert_allclose(unit.imbalance(turned, terminal(angle=50.3), Signals(mechanical_power=0.9)), surplus + 0.02)
     assert_allclose(rates[2:], 0, atol=1e-11)
 
 

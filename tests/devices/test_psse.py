@@ -1,15 +1,16 @@
-"""Trajectories from PSS/E. `benchmarks/verify.py` runs every case; these cover most models in three compilations."""
+"""Trajectories from PSS/E. `benchmarks/verify.py` runs every case; these cover most models in a few compilations."""
 
 import pytest
 
 from benchmarks.psse_cases import BENCHMARKS, TOLERANCES, compare
 
-CASES = ["TGOV1", "EXST1", "IEEEST", "IEEEST, filter"]
+CASES = ["TGOV1", "EXST1", "IEEEST", "IEEEST, filter", "Isolated machine, fault", "Nine units, converter trip"]
+CASES += [name for name in BENCHMARKS if name.startswith("Converter")]
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_matches_psse(corpus, name):
-    judged = [o for o in compare(BENCHMARKS[name], corpus / "grids/psid") if o.quantity in TOLERANCES]
+    judged = [o for o in compare(BENCHMARKS[name], corpus / "grids") if o.quantity in TOLERANCES]
     assert judged
     for overlay in judged:
-        assert overlay.difference <= TOLERANCES[overlay.quantity], (overlay.quantity, overlay.bus)
+        assert overlay.difference <= TOLERANCES[overlay.quantity], (overlay.quantity, overlay.place)

@@ -110,7 +110,8 @@ CASES = {
         "electrical_power",
         -2 * (1 + 0.2 * s + 0.05 * s**2) / (1 + 0.1 * s + 0.02 * s**2),
     ),
-    "IEEEST bare": (IEEEST, "5 0 0 0 0 0 0 0 0 0 0 0 0 0 2 0.1 -0.1 0 0", "voltage", 2 + 0 * s),
+    "IEEEST bare": (IEEEST, "5 0 0 0 0 0 0 0 0 0 0 0 0 0 2 0.1 -0.1 0 0", "remote_voltage", 2 + 0 * s),
+    "IEEEST on bus frequency": (IEEEST, "2 0 0 0 0 0 0 0 0 0 0 0 3 3 2 0.1 -0.1 0 0", "bus_frequency", 6 * s * lag(3)),
 }  # fmt: skip
 GOVERNORS = (TGOV1, GAST, HYGOV, IEEEG1)
 
@@ -176,7 +177,7 @@ def test_limits_do_not_wind_up(name, field, lower, upper):
         assert getattr(respond(model, state, released)[1], field) * outward < 0
         beyond = changed(state, **{field: bound + outward})
         assert respond(model, beyond, pushed)[0] == respond(model, state, pushed)[0]
-        assert_allclose(getattr(model.limit(beyond, REST), field), bound)
+        assert_allclose(getattr(model.limit(beyond, REST, REST), field), bound)
 
 
 @pytest.mark.parametrize(
@@ -223,7 +224,7 @@ def test_exdc2_scales_with_the_shaft_speed():
 def test_zero_ke_and_vrmax_are_worked_out():
     model = regulator("IEEET1", ke=0, vrmax=0, vrmin=0)  # S(E2)·E2 = 4
     assert_allclose(started(model).amplifier, 0.4)
-    assert_allclose(model.limit(changed(started(model), amplifier=-9), REST).amplifier, -4)
+    assert_allclose(model.limit(changed(started(model), amplifier=-9), REST, REST).amplifier, -4)
     assert_allclose(respond(model, started(model), REST)[1], 0, atol=1e-12)
 
 

@@ -12,6 +12,7 @@ from ofcjax.ensemble.job import STATUSES, Chunk
 from ofcjax.ensemble.schedule import Schedule
 from ofcjax.ensemble.statistics import chance, summarise
 from ofcjax.store.folder import OutputFolder
+from ofcjax.store.method import Method
 from ofcjax.system.metrics import Metrics
 from tests.ensemble.support import five_bus
 
@@ -33,7 +34,7 @@ def chunk(first, stop, compute_s=0.0):
 
 @pytest.fixture
 def archive(tmp_path):
-    archive = Archive(tmp_path, 4, {"[grid]": "a"})
+    archive = Archive(tmp_path, 4, {"[grid]": "a"}, Method("power", {}))
     archive.begin()
     return archive
 
@@ -48,7 +49,7 @@ def test_chunks_in_any_order_make_one_table(archive, tmp_path):
         "2,ok,59.90000000,,,,,,,",
         "5,collapse,,,,,,,,1.500000",
     ]
-    assert Archive(tmp_path, 3, {}).column("member").tolist() == [2, 5, 6]
+    assert Archive(tmp_path, 3, {}, Method("power", {})).column("member").tolist() == [2, 5, 6]
 
 
 def test_a_damaged_chunk_is_computed_again(archive):

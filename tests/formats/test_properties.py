@@ -34,7 +34,7 @@ def random_case(rng, size=12):
     low, high, a, b = rng.uniform(0.1, 1, (4, 5))
     generators = Generators(
         *(np.array([0, 1, 2, 2, 3]), ("1", "1", "1", "2", "1"), between(0, 0.2, 5), np.array([1.02, 1, 1.01, 1.01, 1])),
-        *(1 + high, np.zeros(5), low, 1 + high, -low, high, a, b),
+        *(1 + high, np.zeros(5), low, 1 + high, -low, high, a, b, ("",) * 5),
     )
     return Case("random", buses, branches, generators)
 

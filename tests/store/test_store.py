@@ -11,6 +11,7 @@ import xarray as xr
 
 from ofcjax import InputError, load_study
 from ofcjax.store.folder import OutputFolder
+from ofcjax.store.method import Method
 from ofcjax.store.summary import FORMAT_VERSION, strict_json
 from ofcjax.store.tables import write_csv
 from tests.study.support import DATA
@@ -70,3 +71,11 @@ def test_a_stored_run_still_opens():
     with xr.open_dataset(folder / "trajectory.nc") as data:
         assert tuple(data.machine.values) == labels.machines
         np.testing.assert_allclose(data.p_mech_mw.sel(machine="10:2"), table["p_mech_mw:10:2"])
+
+
+def test_a_method_tells_apart_results_that_were_computed_otherwise():
+    method = Method("power", {"GENROU": 2, "REGCA1": 1})
+    assert method.difference(method._asdict()) is None
+    assert Method("power", {"GENROU": 2}).difference(None) is None
+    assert "(REGCA1)" in method.difference(None)  # the first release could only skip it
+    assert "solvers or equations" in method.difference(method._asdict() | {"revision": 0})

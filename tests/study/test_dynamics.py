@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from ofcjax.devices.reading import read_devices
 from ofcjax.errors import InputError
 from ofcjax.formats import read_case
-from ofcjax.study.dynamics import check_start, read_devices
+from ofcjax.study.dynamics import check_start
 from ofcjax.system.build import closed_loop
 from ofcjax.system.events import Events, LoadSteps, table
 from ofcjax.system.simulate import Status, simulate
@@ -47,11 +48,11 @@ SEXS = "2 'SEXS' B 0.1 10 100 0.05 0 5"
 
 @pytest.fixture
 def read(tmp_path):
-    def read(records, unsupported="refuse", raw=RAW):
+    def read(records, unsupported="refuse", raw=RAW, swing="torque"):
         (tmp_path / "grid.raw").write_text(raw)
         (tmp_path / "grid.dyr").write_text("".join(f"{record} /\n" for record in records))
         case = read_case(tmp_path / "grid.raw")
-        return case, *read_devices(tmp_path / "grid.dyr", case, unsupported)
+        return case, *read_devices(tmp_path / "grid.dyr", case, unsupported, swing)
 
     return read
 
@@ -64,10 +65,10 @@ def test_records_find_their_generators_in_any_order(read):
     governors = ["2 'TGOV1' B 0.04 0.5 1 0 2 7 0", "1 'TGOV1' 1 0.05 0.5 1 0 2 7 0", f"2 'IEEEG1' A 0 ' ' {STEAM}"]
     _, devices, warnings = read([*governors, SEXS, f"2 'IEEEST' B 1 0 {STABILISER}", *MACHINES[::-1]])
     assert layout(devices.machines) == {"GENCLS": (0,), "GENSAL": (1,), "GENROU": (2,)}
-    assert layout(devices.governors) == {"TGOV1": (0, 2), "IEEEG1": (1,)}
-    assert layout(devices.exciters + devices.stabilisers) == {"SEXS": (2,), "IEEEST": (2,)}
+    assert layout(devices.of_kind("governor")) == {"TGOV1": (0, 2), "IEEEG1": (1,)}
+    assert layout(devices.of_kind("exciter") + devices.of_kind("stabiliser")) == {"SEXS": (2,), "IEEEST": (2,)}
     assert_allclose(devices.rating, [2, 0.5, 1])
-    assert_allclose(devices.governors[0].model.r, [0.05, 0.04])
+    assert_allclose(devices.of_kind("governor")[0].model.r, [0.05, 0.04])
     assert_allclose(devices.machines[0].model.x, 0.3)
     assert not warnings
 
@@ -79,8 +80,8 @@ def test_records_find_their_generators_in_any_order(read):
         ("3 'CLODBL' 1 1 2 3", "CLODBL at bus 3 id 1"),
         ("2 'USRMDL' B 'MYGOV' 5 0 0 1 0 0 3.5", "USRMDL MYGOV at bus 2 id B"),
         (f"2 'IEEEG1' B 2 'A' {STEAM}", "cross-compound IEEEG1 at bus 2 id B"),
-        (f"2 'IEEEST' B 2 0 {STABILISER}", "IEEEST with input 2 at bus 2 id B"),
-        (f"2 'IEEEST' B 5 3 {STABILISER}", "IEEEST with a remote bus at bus 2 id B"),
+        (f"2 'IEEEST' B 6 0 {STABILISER}", "IEEEST with input 6 at bus 2 id B"),
+        (f"2 'IEEEST' B 2 3 {STABILISER}", "IEEEST with the frequency of a remote bus at bus 2 id B"),
     ],
 )
 def test_what_is_not_supported_is_refused_or_listed(read, record, named):
@@ -88,7 +89,7 @@ def test_what_is_not_supported_is_refused_or_listed(read, record, named):
         read([*MACHINES, SEXS, record])
     _, devices, (warning,) = read([*MACHINES, SEXS, record], "skip")
     assert named in warning
-    assert not devices.governors + devices.stabilisers
+    assert layout(devices.regulators) == {"SEXS": (2,)}
 
 
 def test_a_unit_with_no_record_is_refused_or_held(read):
@@ -96,7 +97,7 @@ def test_a_unit_with_no_record_is_refused_or_held(read):
         read(MACHINES[:2])
     _, devices, warnings = read([*MACHINES[:2], SEXS], "skip")
     assert layout(devices.machines)["FixedInjection"] == (2,)
-    assert not devices.exciters
+    assert not devices.regulators
     assert re.search("60 MW.*bus 2 id B.*SEXS at bus 2 id B", " ".join(warnings))
 
 
@@ -113,7 +114,7 @@ def test_a_unit_that_is_off_is_reported_whatever_its_models(read):
 
 def test_regulators_with_nothing_to_act_on_are_reported(read):
     _, devices, (warning,) = read([*MACHINES, "1 'SEXS' 1 0.1 10 100 0.05 0 5", f"2 'IEEEST' B 1 0 {STABILISER}"])
-    assert not devices.exciters + devices.stabilisers
+    assert not devices.regulators
     assert "SEXS at bus 1 id 1; IEEEST at bus 2 id B" in warning
 
 
@@ -141,7 +142,7 @@ def test_a_faulty_record_is_located(read, record, cause):
 
 def test_only_an_infinite_bus_may_lack_a_source_reactance(read):
     raw = RAW.replace("200,0,0.3", "200,0,0")
-    with pytest.raises(InputError, match=r"line 1: GENCLS at bus 1 id 1 .* ZX"):
+    with pytest.raises(InputError, match=r"line 1: GENCLS at bus 1, id 1: .* ZX"):
         read(MACHINES, raw=raw)
     assert 0 < read(["1 'GENCLS' 1 0 0", *MACHINES[1:]], raw=raw)[1].machines[0].model.x < 1e-4
 
@@ -164,16 +165,16 @@ def test_the_start_must_lie_within_the_limits(read, limits, cause):
             check_start("grid.dyr", case, loop)
 
 
-def test_governors_share_a_load_step_while_a_converter_and_a_unit_at_its_limit_hold(read):
+def test_governors_share_a_load_step_while_a_skipped_unit_and_a_unit_at_its_limit_hold(read):
     records = [
         "1 'GENCLS' 1 5 2",
         "1 'TGOV1' 1 0.05 0.3 1 0 0 0 0",
-        "2 'REGCA1' A 1 0.02",
+        "2 'WT4G1' A 1 0.02",
         f"2 'GENROU' B {ROUND}",
         "2 'TGOV1' B 0.05 0.3 0.6 0 2 7 0",
         "2 'EXDC2' B 0 50 0.02 0 0 9 -9 1 0.2 0.05 0.6 0 0 0 0 0",
     ]
-    case, devices, _ = read(records, "skip")
+    case, devices, _ = read(records, "skip", swing="power")
     loop, _ = closed_loop(case, devices, load_damping=False)
     run = simulate(loop, Events(load_steps=table(LoadSteps, [(20.0, 2, 11.0, 0.0)])), 80.0, sample_s=20.0)
     assert run.status == Status.OK

@@ -1,8 +1,10 @@
 """From the names in [[events]] to positions, and the warnings that events draw."""
 
+import numpy as np
 import pytest
 
 from ofcjax import load_study
+from ofcjax.system.conditions import conditions_at
 from tests.study.support import FIVE_BUS, event, write
 
 GRID = '[grid]\ncase = "five_bus.m"\n'
@@ -37,7 +39,7 @@ def test_every_kind_is_resolved_to_positions(tmp_path):
 @pytest.mark.parametrize(("line", "from_stored_end"), [([40, 30], 0.25), ([30, 40], 0.75)])
 def test_a_fault_is_placed_from_the_first_bus_named(tmp_path, line, from_stored_end):
     events = load_study(write(tmp_path, GRID + event("line-fault", line=line, **FAULT))).events()
-    assert rows(events.line_faults) == [(1, 1.1, 2, from_stored_end, 0.01)]
+    assert rows(events.line_faults) == [(1, 1.1, 2, from_stored_end, 0.01, 0)]
 
 
 @pytest.mark.parametrize(
@@ -68,3 +70,14 @@ def test_warnings(tmp_path, text, expected):
     assert len(warnings) == len(expected)
     for warning, words in zip(warnings, expected, strict=True):
         assert words in warning
+
+
+def test_a_fault_may_have_a_resistance_and_has_four_columns_without_one(tmp_path):
+    def load(**keys):
+        fault = event("bus-fault", bus=30, clear_s=1.1, reactance_pu=0.3, **keys)
+        return load_study(write(tmp_path, FIVE_BUS + fault))
+
+    assert load().events().bus_faults._fields == ("time_s", "clear_s", "bus", "reactance_pu")
+    study = load(resistance_pu=0.4)
+    before, during = (conditions_at(study.closed_loop(), study.events(), time_s).admittance for time_s in (0.5, 1.05))
+    np.testing.assert_allclose([after[2] - own[2] for after, own in zip(during, before, strict=True)], [1.6, -1.2])

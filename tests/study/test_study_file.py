@@ -120,7 +120,7 @@ def test_grid_keys_reach_the_loop(tmp_path):
     assert loop.controller is None and loop.frequency_hz == 50
     assert np.sum(loop.point.active_power) == pytest.approx(235 / 2 / 100)
     assert not np.any(loop.active_load.power) and not np.any(loop.load_damping)
-    assert np.asarray(loop.devices.exciters[0].model.k_v).tolist() == [3, 3, 3]
+    assert np.asarray(loop.devices.of_kind("exciter")[0].model.k_v).tolist() == [3, 3, 3]
 
 
 def test_a_written_study_runs_from_where_it_lies(tmp_path):

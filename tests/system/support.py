@@ -23,7 +23,7 @@ def branch(first, second):
 def events(steps=(), trips=(), switchings=(), bus_faults=(), line_faults=()):
     def padded(kind, rows, count):
         blank = tuple(NEVER if name.endswith("_s") else 0 for name in kind._fields)
-        return table(kind, [*rows, *[blank] * (count - len(rows))])
+        return table(kind, [(*row, *blank[len(row) :]) for row in [*rows, *[()] * (count - len(rows))]])
 
     return Events(
         padded(LoadSteps, steps, 2),

@@ -74,10 +74,12 @@ def test_a_fault_along_a_branch_is_the_branch_split_at_a_faulted_bus():
     split = np.pad(admittance_matrix(case).toarray(), (0, 1))
     for ends, ratio, y in (([11, 10], tap, -1), ([11, 39], tap, 1 / share), ([39, 10], 1, 1 / (1 - share))):
         split[np.ix_(ends, ends)] += y / impedance * np.outer([1 / ratio, -1], [1 / ratio, -1])
-    split[39, 39] += 1 / (1j * reactance)
+    split[39, 39] += 1 / (0.004 + 1j * reactance)
     expected = split[:39, :39] - np.outer(split[:39, 39], split[39, :39]) / split[39, 39]
     loop = study().closed_loop()
-    g, b = eqx.filter_jit(conditions_at)(loop, events(line_faults=[(0, 1, index, share, reactance)]), 0.5).admittance
+    g, b = eqx.filter_jit(conditions_at)(
+        loop, events(line_faults=[(0, 1, index, share, reactance, 0.004)]), 0.5
+    ).admittance
     np.testing.assert_allclose(g + 1j * b, expected[loop.network.topology.entries[:2]], atol=1e-9)
 
 

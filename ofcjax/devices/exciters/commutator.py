@@ -1,13 +1,12 @@
 """The diagram that the DC commutator exciters share: an amplifier, a saturating DC machine and rate feedback."""
 
+from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ofcjax.devices.base import Signals, Values
+from ofcjax.devices.base import AbstractExciter, Need, Record, Values
 from ofcjax.devices.blocks import (
-    AbstractDiagram,
-    Need,
     clip,
     lag,
     lag_with_moving_limits,
@@ -15,9 +14,11 @@ from ofcjax.devices.blocks import (
     limited_lag,
     nonzero,
     saturation,
+    saturation_faults,
     washout,
 )
 from ofcjax.devices.parameters import per_unit, quantity, seconds
+from ofcjax.devices.signals import Signals
 
 
 class State(NamedTuple):
@@ -28,7 +29,7 @@ class State(NamedTuple):
     feedback: Values
 
 
-class AbstractCommutatorExciter(AbstractDiagram):
+class AbstractCommutatorExciter(AbstractExciter):
     terminal_fed: ClassVar[bool] = False  # the amplifier's limits are proportional to the terminal voltage
 
     tr: Values = seconds("lag of the voltage sensor")
@@ -47,6 +48,12 @@ class AbstractCommutatorExciter(AbstractDiagram):
     se1: Values = per_unit("saturation at E1; 0 for none", at_least=0)
     e2: Values = per_unit("another field voltage", at_least=0)
     se2: Values = per_unit("saturation at E2", at_least=0)
+
+    @classmethod
+    def faults(cls, record: Record) -> Iterator[str]:
+        yield from saturation_faults(record["e1"], record["se1"], record["e2"], record["se2"])
+        if record["vrmax"] != 0 and record["vrmax"] < record["vrmin"]:
+            yield f"VRMAX is {record['vrmax']:g}, but must be at least VRMIN = {record['vrmin']:g}"
 
     def _supply(self, now: Signals) -> Values | float:
         return now.voltage if self.terminal_fed else 1.0
@@ -83,5 +90,5 @@ class AbstractCommutatorExciter(AbstractDiagram):
         field_rate = (drive - self._holding(state.field, rest)) / nonzero(self.te)
         return state.field, State(sensor_rate, compensator_rate, amplifier_rate, field_rate, feedback_rate)
 
-    def limit(self, state: State, now: Signals) -> State:
+    def limit(self, state: State, now: Signals, rest: Signals) -> State:
         return state._replace(amplifier=clip(state.amplifier, *self._limits(now)))

@@ -1,13 +1,12 @@
 """ESAC1A: an amplifier, a saturating alternator and a diode bridge."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ofcjax.devices.base import Signals, Values
+from ofcjax.devices.base import AbstractExciter, Need, Record, Values
 from ofcjax.devices.blocks import (
-    AbstractDiagram,
-    Need,
     anti_windup,
     clip,
     lag,
@@ -15,9 +14,11 @@ from ofcjax.devices.blocks import (
     limited_lag,
     nonzero,
     saturation,
+    saturation_faults,
     washout,
 )
 from ofcjax.devices.parameters import per_unit, seconds
+from ofcjax.devices.signals import Signals
 
 ROOT3 = 3**0.5
 
@@ -45,8 +46,10 @@ class State(NamedTuple):
     feedback: Values
 
 
-class ESAC1A(AbstractDiagram):
+class ESAC1A(AbstractExciter):
     """IEEE type AC1A exciter."""
+
+    reads: ClassVar[tuple[str, ...]] = ("voltage", "stabiliser", "field_current")
 
     tr: Values = seconds("lag of the voltage sensor")
     tb: Values = seconds("lag of the compensator")
@@ -67,6 +70,10 @@ class ESAC1A(AbstractDiagram):
     se2: Values = per_unit("saturation at E2", at_least=0)
     vrmax: Values = per_unit("greatest regulator output", at_least="vrmin")
     vrmin: Values = per_unit("least regulator output")
+
+    @classmethod
+    def faults(cls, record: Record) -> Iterator[str]:
+        yield from saturation_faults(record["e1"], record["se1"], record["e2"], record["se2"])
 
     def _excitation(self, alternator: Values, now: Signals) -> Values:
         """V_FE, the alternator's own field current."""
@@ -99,7 +106,7 @@ class ESAC1A(AbstractDiagram):
         field = rectified(alternator, self.kc * now.field_current)
         return field, State(sensor_rate, compensator_rate, amplifier_rate, alternator_rate, feedback_rate)
 
-    def limit(self, state: State, now: Signals) -> State:
+    def limit(self, state: State, now: Signals, rest: Signals) -> State:
         return state._replace(
             amplifier=clip(state.amplifier, self.vamin, self.vamax), alternator=clip(state.alternator, 0.0, jnp.inf)
         )

@@ -1,12 +1,13 @@
 """EXST1: a controlled rectifier fed from the machine's terminals."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ofcjax.devices.base import Signals, Values
-from ofcjax.devices.blocks import AbstractDiagram, Need, clip, lag, lead_lag, nonzero, washout
+from ofcjax.devices.base import AbstractExciter, Need, Values
+from ofcjax.devices.blocks import clip, lag, lead_lag, nonzero, washout
 from ofcjax.devices.parameters import per_unit, seconds
+from ofcjax.devices.signals import Signals
 
 
 class State(NamedTuple):
@@ -16,8 +17,10 @@ class State(NamedTuple):
     feedback: Values
 
 
-class EXST1(AbstractDiagram):
+class EXST1(AbstractExciter):
     """IEEE type ST1 exciter."""
+
+    reads: ClassVar[tuple[str, ...]] = ("voltage", "stabiliser", "field_current")
 
     tr: Values = seconds("lag of the voltage sensor")
     vimax: Values = per_unit("greatest voltage error", at_least="vimin")

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from ofcjax.devices.base import Signals, Values
-from ofcjax.devices.blocks import AbstractDiagram, Need, clip, lead_lag, limited_lag
+from ofcjax.devices.base import AbstractExciter, Need, Values
+from ofcjax.devices.blocks import clip, lead_lag, limited_lag
 from ofcjax.devices.parameters import per_unit, seconds
+from ofcjax.devices.signals import Signals
 
 
 class State(NamedTuple):
@@ -12,7 +13,7 @@ class State(NamedTuple):
     field: Values
 
 
-class SEXS(AbstractDiagram):
+class SEXS(AbstractExciter):
     """Simplified exciter."""
 
     ta_over_tb: Values = per_unit("transient gain, as a share of K")
@@ -34,5 +35,5 @@ class SEXS(AbstractDiagram):
         field, field_rate = limited_lag(state.field, self.k * compensated, self.te, self.emin, self.emax)
         return field, State(compensator_rate, field_rate)
 
-    def limit(self, state: State, now: Signals) -> State:
+    def limit(self, state: State, now: Signals, rest: Signals) -> State:
         return state._replace(field=clip(state.field, self.emin, self.emax))

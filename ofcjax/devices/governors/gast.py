@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ofcjax.devices.base import Signals, Values
-from ofcjax.devices.blocks import AbstractDiagram, Need, clip, lag, limited_lag, nonzero
+from ofcjax.devices.base import AbstractGovernor, Need, Values
+from ofcjax.devices.blocks import clip, lag, limited_lag, nonzero
 from ofcjax.devices.parameters import per_unit, seconds
+from ofcjax.devices.signals import Signals
 
 
 class State(NamedTuple):
@@ -15,7 +16,7 @@ class State(NamedTuple):
     exhaust: Values
 
 
-class GAST(AbstractDiagram):
+class GAST(AbstractGovernor):
     """Gas turbine."""
 
     r: Values = per_unit("droop", above=0)
@@ -43,5 +44,5 @@ class GAST(AbstractDiagram):
         _, exhaust_rate = lag(state.exhaust, fuel, nonzero(self.t3))
         return fuel - self.dturb * now.speed_pu, State(valve_rate, fuel_rate, exhaust_rate)
 
-    def limit(self, state: State, now: Signals) -> State:
+    def limit(self, state: State, now: Signals, rest: Signals) -> State:
         return state._replace(valve=clip(state.valve, self.vmin, self.vmax))

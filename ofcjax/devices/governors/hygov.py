@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ofcjax.devices.base import Signals, Values
-from ofcjax.devices.blocks import AbstractDiagram, Need, anti_windup, clip, lag, nonzero
+from ofcjax.devices.base import AbstractGovernor, Need, Values
+from ofcjax.devices.blocks import anti_windup, clip, lag, nonzero
 from ofcjax.devices.parameters import per_unit, quantity, seconds
+from ofcjax.devices.signals import Signals
 
 LEAK = 1e-6  # keeps the head defined when the gate is shut
 
@@ -18,7 +19,7 @@ class State(NamedTuple):
     flow: Values
 
 
-class HYGOV(AbstractDiagram):
+class HYGOV(AbstractGovernor):
     """Hydro turbine."""
 
     r: Values = per_unit("permanent droop", at_least=0)
@@ -55,5 +56,5 @@ class HYGOV(AbstractDiagram):
         desired_rate = anti_windup(state.desired_gate, velocity, self.gmin, self.gmax)
         return power, State(error_rate, desired_rate, gate_rate, (1 - head) / nonzero(self.tw))
 
-    def limit(self, state: State, now: Signals) -> State:
+    def limit(self, state: State, now: Signals, rest: Signals) -> State:
         return state._replace(desired_gate=clip(state.desired_gate, self.gmin, self.gmax))

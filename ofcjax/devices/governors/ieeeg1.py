@@ -1,12 +1,14 @@
 """IEEEG1: a valve with limits on rate and position, and four turbine stages on one shaft."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ofcjax.devices.base import Signals, Values
-from ofcjax.devices.blocks import AbstractDiagram, Need, anti_windup, clip, lag, lead_lag, nonzero
-from ofcjax.devices.parameters import per_unit, quantity, seconds
+from ofcjax.devices.base import AbstractGovernor, Need, Record, Values
+from ofcjax.devices.blocks import anti_windup, clip, lag, lead_lag, nonzero
+from ofcjax.devices.parameters import label, per_unit, quantity, seconds
+from ofcjax.devices.signals import Signals
 
 
 class State(NamedTuple):
@@ -18,11 +20,11 @@ class State(NamedTuple):
     crossover: Values
 
 
-class IEEEG1(AbstractDiagram):
+class IEEEG1(AbstractGovernor):
     """Steam turbine with up to four stages."""
 
     jbus: Values = quantity("", "bus of a second machine; must be 0")
-    m: Values = quantity("", "id of a second machine; unused")
+    m: Values = label("id of a second machine; unused")
     k: Values = per_unit("gain, the inverse of the droop")
     t1: Values = seconds("lag of the governor")
     t2: Values = seconds("lead of the governor", at_least=None)
@@ -43,6 +45,17 @@ class IEEEG1(AbstractDiagram):
     t7: Values = seconds("lag of the crossover")
     k7: Values = per_unit("share of the power after T7")
     k8: Values = per_unit("the second machine's share; unused")
+
+    @classmethod
+    def unsupported(cls, record: Record, bus: int) -> str | None:
+        return "cross-compound IEEEG1" if record["jbus"] else None
+
+    @classmethod
+    def faults(cls, record: Record) -> Iterator[str]:
+        if record["uc"] > 0:
+            yield f"UC (fastest closing) is {record['uc']:g}, but must be negative"
+        if record["k1"] + record["k3"] + record["k5"] + record["k7"] <= 0:
+            yield "the turbine gives no power: K1 + K3 + K5 + K7 must be above 0"
 
     def _valve_for(self, power: Values) -> Values:
         return power / (self.k1 + self.k3 + self.k5 + self.k7)
@@ -67,5 +80,5 @@ class IEEEG1(AbstractDiagram):
         valve_rate = anti_windup(state.valve, velocity, self.pmin, self.pmax)
         return power, State(filter_rate, valve_rate, first_rate, second_rate, third_rate, fourth_rate)
 
-    def limit(self, state: State, now: Signals) -> State:
+    def limit(self, state: State, now: Signals, rest: Signals) -> State:
         return state._replace(valve=clip(state.valve, self.pmin, self.pmax))

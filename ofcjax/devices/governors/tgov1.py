@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from ofcjax.devices.base import Signals, Values
-from ofcjax.devices.blocks import AbstractDiagram, Need, clip, lead_lag, limited_lag
+from ofcjax.devices.base import AbstractGovernor, Need, Values
+from ofcjax.devices.blocks import clip, lead_lag, limited_lag
 from ofcjax.devices.parameters import per_unit, seconds
+from ofcjax.devices.signals import Signals
 
 
 class State(NamedTuple):
@@ -12,7 +13,7 @@ class State(NamedTuple):
     reheater: Values
 
 
-class TGOV1(AbstractDiagram):
+class TGOV1(AbstractGovernor):
     """Steam turbine."""
 
     r: Values = per_unit("droop", above=0)
@@ -35,5 +36,5 @@ class TGOV1(AbstractDiagram):
         power, reheater_rate = lead_lag(state.reheater, valve, self.t2, self.t3)
         return power - self.dt * now.speed_pu, State(valve_rate, reheater_rate)
 
-    def limit(self, state: State, now: Signals) -> State:
+    def limit(self, state: State, now: Signals, rest: Signals) -> State:
         return state._replace(valve=clip(state.valve, self.vmin, self.vmax))

@@ -1,13 +1,14 @@
 """GENROU: two windings on each axis, and saturation of the subtransient flux on both."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ofcjax.devices.base import AbstractMachine, Stator, Terminal, Values
+from ofcjax.devices.base import Stator, Terminal, Values
 from ofcjax.devices.blocks import nonzero, saturation
-from ofcjax.devices.machines.parts import Axis, Currents, acceleration, along_axes, currents, phasors
+from ofcjax.devices.machines.parts import AbstractStandardMachine, Axis, Currents, along_axes, currents, phasors
 from ofcjax.devices.parameters import per_unit, seconds
+from ofcjax.devices.signals import Signals
 
 
 class State(NamedTuple):
@@ -19,10 +20,8 @@ class State(NamedTuple):
     q_damper: Values
 
 
-class GENROU(AbstractMachine):
+class GENROU(AbstractStandardMachine):
     """Round-rotor machine."""
-
-    unrecorded: ClassVar[tuple[str, ...]] = ("ra",)
 
     ra: Values = per_unit("stator resistance, ZR in the case")
     td0_transient: Values = seconds("T'do, open-circuit time constant of the field")
@@ -63,7 +62,7 @@ class GENROU(AbstractMachine):
         field = self.d_axis.winding_current(state.eq_transient, state.d_damper, i.d) + s_d * e_q
         return i, field, self.q_axis.winding_current(state.ed_transient, state.q_damper, -i.q) + s_q * e_d
 
-    def start(self, terminal: Terminal, p: Values, q: Values) -> tuple[State, Values]:
+    def start(self, terminal: Terminal, p: Values, q: Values) -> tuple[State, dict[str, Values]]:
         current, emf = phasors(terminal, p, q, self.ra, self.x_subtransient)
         _, s_q = self._saturation(jnp.abs(emf) ** 2)
         rotor = (1 + s_q) * emf + 1j * (self.xq - self.x_subtransient) * current  # no current in the q-axis windings
@@ -72,18 +71,18 @@ class GENROU(AbstractMachine):
         ed_transient, q_damper = self.q_axis.at_rest(e_d, -i_q)
         angle = terminal.angle + jnp.angle(rotor)
         state = State(angle, jnp.zeros_like(p), eq_transient, ed_transient, d_damper, q_damper)
-        return state, self.stator(state, terminal).field_current
+        return state, {"field_voltage": self.stator(state, terminal).field_current}
 
     def stator(self, state: State, terminal: Terminal) -> Stator:
         i, field, _ = self._currents(state, terminal)
         return i.stator(field)
 
-    def derivative(self, state: State, terminal: Terminal, mechanical_power: Values, field_voltage: Values) -> State:
+    def derivative(self, state: State, terminal: Terminal, now: Signals, rest: Signals) -> State:
         i, field, q_winding = self._currents(state, terminal)
         return State(
             angle=state.speed,
-            speed=acceleration(state.speed, mechanical_power - i.air_gap_power, self.h_s, self.d, terminal),
-            eq_transient=(field_voltage - field) / nonzero(self.td0_transient),
+            speed=self.acceleration(state, terminal, now, i.air_gap_power),
+            eq_transient=(now.field_voltage - field) / nonzero(self.td0_transient),
             ed_transient=-q_winding / nonzero(self.tq0_transient),
             d_damper=self.d_axis.damper_drive(state.eq_transient, state.d_damper, i.d) / nonzero(self.td0_subtransient),
             q_damper=self.q_axis.damper_drive(state.ed_transient, state.q_damper, -i.q)

@@ -1,13 +1,14 @@
 """GENSAL: field and damper on the d axis, one damper on the q axis, and saturation of E'q alone."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ofcjax.devices.base import AbstractMachine, Stator, Terminal, Values
+from ofcjax.devices.base import Stator, Terminal, Values
 from ofcjax.devices.blocks import nonzero, saturation
-from ofcjax.devices.machines.parts import Axis, Currents, acceleration, along_axes, currents, phasors
+from ofcjax.devices.machines.parts import AbstractStandardMachine, Axis, Currents, along_axes, currents, phasors
 from ofcjax.devices.parameters import per_unit, seconds
+from ofcjax.devices.signals import Signals
 
 
 class State(NamedTuple):
@@ -18,10 +19,8 @@ class State(NamedTuple):
     ed_subtransient: Values
 
 
-class GENSAL(AbstractMachine):
+class GENSAL(AbstractStandardMachine):
     """Salient-pole machine."""
-
-    unrecorded: ClassVar[tuple[str, ...]] = ("ra",)
 
     ra: Values = per_unit("stator resistance, ZR in the case")
     td0_transient: Values = seconds("T'do, open-circuit time constant of the field")
@@ -48,24 +47,24 @@ class GENSAL(AbstractMachine):
         field = self.d_axis.winding_current(state.eq_transient, state.d_damper, i.d)
         return i, field + saturation(state.eq_transient, 1.0, self.s10, 1.2, self.s12)
 
-    def start(self, terminal: Terminal, p: Values, q: Values) -> tuple[State, Values]:
+    def start(self, terminal: Terminal, p: Values, q: Values) -> tuple[State, dict[str, Values]]:
         current, emf = phasors(terminal, p, q, self.ra, self.x_subtransient)
         _, rotor = phasors(terminal, p, q, self.ra, self.xq)
         (i_d, _), (e_d, e_q) = along_axes(current, rotor), along_axes(emf, rotor)
         state = State(terminal.angle + jnp.angle(rotor), jnp.zeros_like(p), *self.d_axis.at_rest(e_q, i_d), e_d)
-        return state, self.stator(state, terminal).field_current
+        return state, {"field_voltage": self.stator(state, terminal).field_current}
 
     def stator(self, state: State, terminal: Terminal) -> Stator:
         i, field = self._currents(state, terminal)
         return i.stator(field)
 
-    def derivative(self, state: State, terminal: Terminal, mechanical_power: Values, field_voltage: Values) -> State:
+    def derivative(self, state: State, terminal: Terminal, now: Signals, rest: Signals) -> State:
         i, field = self._currents(state, terminal)
         q_damper_drive = (self.xq - self.x_subtransient) * i.q - state.ed_subtransient
         return State(
             angle=state.speed,
-            speed=acceleration(state.speed, mechanical_power - i.air_gap_power, self.h_s, self.d, terminal),
-            eq_transient=(field_voltage - field) / nonzero(self.td0_transient),
+            speed=self.acceleration(state, terminal, now, i.air_gap_power),
+            eq_transient=(now.field_voltage - field) / nonzero(self.td0_transient),
             d_damper=self.d_axis.damper_drive(state.eq_transient, state.d_damper, i.d) / nonzero(self.td0_subtransient),
             ed_subtransient=q_damper_drive / nonzero(self.tq0_subtransient),
         )

@@ -3,14 +3,18 @@
 A machine is a voltage (e_d, e_q) behind an impedance. The q axis leads the d axis, and the rotor angle is its angle.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ofcjax.devices.base import Stator, Terminal, Values
-from ofcjax.devices.blocks import nonzero
+from ofcjax.devices.base import AbstractMachine, Record, State, Stator, Terminal, Values
+from ofcjax.devices.blocks import nonzero, saturation_faults
+from ofcjax.devices.signals import Signals
 from ofcjax.devices.trig import sincos
+from ofcjax.errors import InputError
 
 Phasors = Complex[Array, " device"]
 
@@ -48,9 +52,43 @@ def along_axes(phasor: Phasors, q_axis: Phasors) -> tuple[Values, Values]:
     return -turned.imag, turned.real
 
 
-def acceleration(speed: Values, surplus: Values, h_s: Values, damping: Values, terminal: Terminal) -> Values:
-    """The swing equation, in rad/s². As in the paper it balances powers, not torques."""
-    return jnp.where(h_s > 0, (terminal.nominal_speed * surplus - damping * speed) / (2 * nonzero(h_s)), -speed)
+def source_reactance(source_impedance: complex) -> float:
+    if source_impedance.imag <= 0:
+        raise InputError(
+            f"takes its reactance from ZX in the case, which is {source_impedance.imag:g} and must be above 0"
+        )
+    return source_impedance.imag
+
+
+class AbstractStandardMachine(AbstractMachine):
+    """A machine of a DYR file. Its stator is taken at nominal speed, so the air-gap power is also the torque."""
+
+    d: eqx.AbstractVar[Values]
+    torque: bool = eqx.field(static=True, default=True, kw_only=True)  # its swing equation balances torques, not powers
+
+    unrecorded: ClassVar[tuple[str, ...]] = ("ra",)
+
+    @classmethod
+    def faults(cls, record: Record) -> Iterator[str]:
+        yield from saturation_faults(1.0, record.get("s10", 0), 1.2, record.get("s12", 0))
+
+    @classmethod
+    def completed(cls, record: Record, source_impedance: complex) -> Record:
+        return {**record, "ra": source_impedance.real}
+
+    def imbalance(self, state: State, terminal: Terminal, now: Signals) -> Values:
+        surplus = self._surplus(state, terminal, now, self.stator(state, terminal).air_gap_power)
+        return surplus + self.d * state.speed / terminal.nominal_speed
+
+    def acceleration(self, state: State, terminal: Terminal, now: Signals, air_gap_power: Values) -> Values:
+        """The swing equation, in rad/s²."""
+        surplus = self._surplus(state, terminal, now, air_gap_power)
+        return jnp.where(self.h_s > 0, terminal.nominal_speed * surplus / (2 * nonzero(self.h_s)), -state.speed)
+
+    def _surplus(self, state: State, terminal: Terminal, now: Signals, air_gap_power: Values) -> Values:
+        slip = state.speed / terminal.nominal_speed
+        driving = now.mechanical_power - self.d * slip
+        return (driving / (1 + slip) if self.torque else driving) - air_gap_power
 
 
 class Axis(NamedTuple):

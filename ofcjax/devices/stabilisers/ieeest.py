@@ -1,14 +1,17 @@
 """IEEEST: a notch filter, two lead-lags and a washout."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ofcjax.devices.base import Signals, Values
-from ofcjax.devices.blocks import AbstractDiagram, Need, clip, lag, lead_lag, nonzero
+from ofcjax.devices.base import AbstractStabiliser, Need, Record, Values
+from ofcjax.devices.blocks import clip, lag, lead_lag, nonzero
 from ofcjax.devices.parameters import per_unit, quantity, seconds
+from ofcjax.devices.signals import Signals
 
-SPEED, ELECTRICAL_POWER, ACCELERATING_POWER, VOLTAGE = INPUTS = 1, 3, 4, 5
+INPUTS = {1: "speed_pu", 2: "bus_frequency", 3: "electrical_power", 4: "mechanical_power", 5: "remote_voltage"}
+BUS_FREQUENCY, ACCELERATING_POWER = 2, 4
 
 Jet = tuple[Values, Values, Values]  # a signal and its first two derivatives
 
@@ -36,11 +39,13 @@ class State(NamedTuple):
     washout: Values
 
 
-class IEEEST(AbstractDiagram):
+class IEEEST(AbstractStabiliser):
     """IEEE stabiliser with one input."""
 
-    mode: Values = quantity("", "input: 1 speed, 3 electrical power, 4 accelerating power, 5 terminal voltage")
-    remote_bus: Values = quantity("", "bus of the voltage in mode 5; must be 0 or the machine's own")
+    reads: ClassVar[tuple[str, ...]] = ("voltage", *INPUTS.values())
+
+    mode: Values = quantity("", "input: 1 speed, 2 bus frequency, 3 electrical power, 4 accelerating power, 5 voltage")
+    remote_bus: Values = quantity("", "bus of the voltage in mode 5; 0 for the machine's own")
     a1: Values = seconds("filter (1 + A5·s + A6·s²) / ((1 + A1·s + A2·s²)·(1 + A3·s + A4·s²))")
     a2: Values = quantity("s²", "filter", at_least=0)
     a3: Values = seconds("filter")
@@ -59,10 +64,27 @@ class IEEEST(AbstractDiagram):
     vcu: Values = per_unit("terminal voltage above which the output is cut off; 0 for none")
     vcl: Values = per_unit("terminal voltage below which the output is cut off")
 
+    @classmethod
+    def unsupported(cls, record: Record, bus: int) -> str | None:
+        if record["mode"] not in INPUTS:
+            return f"IEEEST with input {record['mode']:g}"
+        elsewhere = record["mode"] == BUS_FREQUENCY and record["remote_bus"] not in (0, bus)
+        return "IEEEST with the frequency of a remote bus" if elsewhere else None
+
+    @classmethod
+    def faults(cls, record: Record) -> Iterator[str]:
+        pairs = ("a1", "a2"), ("a3", "a4"), ("a5", "a6")
+        first, second, zeros = (2 if record[b] else 1 if record[a] else 0 for a, b in pairs)
+        if zeros > first + second:
+            yield "the filter's numerator (A5, A6) is of higher order than its denominator (A1 to A4)"
+
+    @classmethod
+    def uses(cls, record: Record, signal: str) -> bool:
+        return signal == INPUTS[int(record["mode"])]
+
     def _input(self, now: Signals) -> Values:
-        power = jnp.where(self.mode == ELECTRICAL_POWER, 1, -1) * now.electrical_power
-        power += jnp.where(self.mode == ACCELERATING_POWER, now.mechanical_power, 0.0)
-        return jnp.where(self.mode == SPEED, now.speed_pu, jnp.where(self.mode == VOLTAGE, now.voltage, power))
+        chosen = sum(jnp.where(self.mode == mode, now[name], 0.0) for mode, name in INPUTS.items())
+        return chosen - jnp.where(self.mode == ACCELERATING_POWER, now.electrical_power, 0.0)
 
     def start(self, rest: Signals) -> State:
         return State(*[jnp.zeros_like(rest.voltage)] * len(State._fields))

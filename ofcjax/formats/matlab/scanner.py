@@ -2,8 +2,8 @@
 
 import re
 
-from ofcjax.errors import InputError
-from ofcjax.formats.text import FilePath, excerpt
+from ofcjax.errors import InputError, excerpt
+from ofcjax.formats.text import FilePath
 
 ADVICE = "The file is read as data and never run; load it in MATPOWER and write it out with savecase."
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ofcjax.errors import InputError
+from ofcjax.errors import InputError, excerpt
 from ofcjax.formats.matlab.scanner import ADVICE, Scanner
-from ofcjax.formats.text import FilePath, excerpt
+from ofcjax.formats.text import FilePath
 from ofcjax.limits import MAX_MATRIX_ENTRIES, check_limit
 
 # A value is a 2-D array, a string, or a list of rows (a cell array, or a matrix whose rows differ in length).

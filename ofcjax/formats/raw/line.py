@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from ofcjax.errors import InputError
-from ofcjax.formats.text import FilePath, excerpt, fortran_number
+from ofcjax.errors import InputError, excerpt
+from ofcjax.formats.text import FilePath, fortran_number
 
 _LARGEST, _SMALLEST = 1e30, 1e-9
 

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from ofcjax.errors import InputError
-from ofcjax.formats.text import excerpt
+from ofcjax.errors import InputError, excerpt
 from ofcjax.grid.case import Case
 
 

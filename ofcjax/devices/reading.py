@@ -1,0 +1,161 @@
+"""From the records of a DYR file to the devices of a case."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ofcjax.devices.base import Record
+from ofcjax.devices.catalogue import MODELS
+from ofcjax.devices.group import BranchEnd, Devices, Group
+from ofcjax.devices.machines.injection import FixedInjection
+from ofcjax.devices.machines.parts import AbstractStandardMachine
+from ofcjax.devices.meter import FrequencyMeter
+from ofcjax.devices.records import parameters_of, refusal, text_of, unsupported_as
+from ofcjax.errors import InputError
+from ofcjax.formats.dyr import DyrRecord, read_dyr
+from ofcjax.formats.text import FilePath
+from ofcjax.grid.case import BASE_MVA, Case
+from ofcjax.grid.names import Names
+
+Swing = Literal["torque", "power"]
+
+# How the names of PSS/E's models of machines and converters begin, supported or not.
+SOURCE_MODELS = ("GEN", "REG", "WT1G", "WT2G", "WT3G", "WT4G", "PVGU", "CIMTR", "CSVGN", "CSTATT", "CBEST", "DERA")
+MOST_NAMED = 5  # units named in a message, for each model
+
+
+class Unit(NamedTuple):
+    bus: int
+    id: str
+
+    def __str__(self) -> str:
+        return f"bus {self.bus} id {self.id}"
+
+
+def read_devices(
+    path: FilePath, case: Case, unsupported: Literal["refuse", "skip"] = "refuse", swing: Swing = "torque"
+) -> tuple[Devices, tuple[str, ...]]:
+    """The devices that a DYR file gives the case's generators, and warnings about whatever was left out.
+
+    With `unsupported="skip"`, a generator without a supported machine model becomes a `FixedInjection`.
+    """
+    units = units_of(case)
+    records = read_dyr(path)
+
+    # A record of an unknown model may belong to a load or a line, so only a known one shows that it is a unit's.
+    absent = {_unit(r) for r in records if r.model in MODELS or r.model.startswith(SOURCE_MODELS)} - set(units)
+    idle, records = [r for r in records if _unit(r) in absent], [r for r in records if _unit(r) not in absent]
+    unknown = [r for r in records if unsupported_as(r)]
+    if unknown and unsupported == "refuse":
+        cause = f'not supported: {_by_model(unknown)}. Set unsupported = "skip" to run without them'
+        raise InputError(f"{cause}. The supported models are {', '.join(MODELS)}", path, unknown[0].line)
+    records = [r for r in records if not unsupported_as(r)]
+    _refuse_duplicates(records, path)
+
+    with_machine = {_unit(r) for r in records if MODELS[r.model].kind == "machine"}
+    fixed = [i for i, unit in enumerate(units) if unit not in with_machine]
+    without = listed(units[i] for i in fixed)
+    if not with_machine:
+        raise InputError(f"no generator in service in {case.source} has a supported machine model: {without}", path)
+    if fixed and unsupported == "refuse":
+        remedy = 'Add one, or set unsupported = "skip" to hold the power fixed'
+        raise InputError(f"there is no machine record for the generator at {without}. {remedy}", path)
+    acting = _acting(records)
+    useless = [r for r in records if r not in acting]
+
+    groups = _groups(acting, case, path, swing)
+    if fixed:
+        groups.append(Group.of(FixedInjection, [{"h_s": 0.0}] * len(fixed), fixed))
+    fixed_mw = BASE_MVA * case.generators.power.real[fixed].sum()
+    notes = [
+        (idle, f"ignored, as the case has no such generator in service: {_by_model(idle)}"),
+        (unknown, f"left out, as not supported: {_by_model(unknown)}"),
+        (fixed, f"held at fixed power ({fixed_mw:.0f} MW in all), for want of a machine model: {without}"),
+        (useless, f"left out, as no other model of the unit reads what they give: {_by_model(useless)}"),
+    ]
+    return Devices.of(case.generators.rating, groups), tuple(f"{path}: {note}" for applies, note in notes if applies)
+
+
+def units_of(case: Case) -> list[Unit]:
+    numbers = case.buses.number[case.generators.bus]
+    return [Unit(int(bus), name.upper()) for bus, name in zip(numbers, case.generators.id, strict=True)]
+
+
+def listed(things: Iterable[object], separator: str = ", ") -> str:
+    names = [str(thing) for thing in things]
+    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+    return separator.join(names[:MOST_NAMED]) + more
+
+
+def _unit(record: DyrRecord) -> Unit:
+    return Unit(record.bus, record.id)
+
+
+def _by_model(records: list[DyrRecord]) -> str:
+    places = defaultdict(list)
+    for record in records:
+        places[unsupported_as(record) or record.model].append(_unit(record) if record.bus else f"line {record.line}")
+    return "; ".join(f"{model} at {listed(found)}" for model, found in places.items())
+
+
+def _refuse_duplicates(records: list[DyrRecord], path: FilePath) -> None:
+    seen: dict[tuple[Unit, str], DyrRecord] = {}
+    for record in records:
+        kind = MODELS[record.model].kind
+        first = seen.setdefault((_unit(record), kind), record)
+        if first is not record:
+            cause = f"{record.model} is a second {kind} for {_unit(record)}, after {first.model} at line {first.line}"
+            raise InputError(f"{cause}. Remove one of them", path, record.line)
+
+
+def _acting(records: list[DyrRecord]) -> set[DyrRecord]:
+    """The machines, the regulators that they read, those that these read, and so on."""
+    acting, found = set[DyrRecord](), {r for r in records if MODELS[r.model].kind == "machine"}
+    while found:
+        acting |= found
+        read = {(_unit(r), signal) for r in found for signal in MODELS[r.model].reads}
+        found = {r for r in records if (_unit(r), MODELS[r.model].gives[0]) in read} - acting
+    return acting
+
+
+def _groups(records: set[DyrRecord], case: Case, path: FilePath, swing: Swing) -> list[Group]:
+    position, names = {unit: i for i, unit in enumerate(units_of(case))}, Names(case)
+    groups, wanting, measuring = [], set[int](), set[int]()
+    for name, model in MODELS.items():
+        own = dict(sorted((position[_unit(r)], r) for r in records if r.model == name))
+        if not own:
+            continue
+        rows = [parameters_of(record, case.generators.source_impedance[i], path) for i, record in own.items()]
+        places = zip(*(_places(*pair, names, path) for pair in zip(own.values(), rows, strict=True)), strict=True)
+        remote, branches = (column if any(place is not None for place in column) else () for column in places)
+        group = Group.of(model, rows, own, remote=remote, branches=branches)
+        if isinstance(group.model, AbstractStandardMachine):
+            group = dataclasses.replace(group, model=dataclasses.replace(group.model, torque=swing == "torque"))
+        groups.append(group)
+        wanting |= {i for i, row in zip(own, rows, strict=True) if model.uses(row, "bus_frequency")}
+        measuring |= set(own) if "bus_frequency" in model.gives else set()
+    return [*groups, Group(FrequencyMeter(), tuple(sorted(wanting - measuring)))]
+
+
+def _places(record: DyrRecord, row: Record, names: Names, path: FilePath) -> tuple[int | None, BranchEnd | None]:
+    """The remote bus and the branch at which a device measures, where it has them."""
+    model, remote, end = MODELS[record.model], None, None
+    try:
+        if model.uses(row, "remote_voltage") and row["remote_bus"] not in (0, record.bus):
+            remote = names.bus(_bus_number(row["remote_bus"]))
+        if model.uses(row, "branch_voltage") and (row["from_bus"] or row["to_bus"]):
+            ends = _bus_number(row["from_bus"]), _bus_number(row["to_bus"])
+            branch = names.branch(ends, text_of(record, "circuit"))
+            end = BranchEnd(branch, int(names.case.branches.from_bus[branch] != names.bus(ends[0])))
+    except InputError as error:
+        raise refusal(record, error.cause, path) from None
+    return remote, end
+
+
+def _bus_number(value: float) -> int:
+    if not float(value).is_integer():
+        raise InputError(f"{value:g} is not a bus number")
+    return int(np.abs(value))

@@ -1,0 +1,75 @@
+"""One record of a DYR file, checked against what its model declares."""
+
+from collections.abc import Iterator
+
+from ofcjax.devices.base import Record
+from ofcjax.devices.catalogue import MODELS
+from ofcjax.devices.parameters import Parameter, recorded
+from ofcjax.errors import InputError
+from ofcjax.formats.dyr import DyrRecord
+from ofcjax.formats.text import FilePath
+
+
+def unsupported_as(record: DyrRecord) -> str | None:
+    """The name of the record's model or option, if it is one that cannot be simulated."""
+    if record.model not in MODELS:
+        return record.model
+    try:
+        return MODELS[record.model].unsupported(_named(record), record.bus)
+    except InputError:
+        return None  # `parameters_of` says what is wrong
+
+
+def parameters_of(record: DyrRecord, source_impedance: complex, path: FilePath) -> Record:
+    """All the fields of the device that a supported record describes."""
+    model = MODELS[record.model]
+    try:
+        values = _named(record)
+        for cause in (*_out_of_range(recorded(model), values), *model.faults(values)):
+            raise InputError(cause)
+        return model.completed(values, source_impedance)
+    except InputError as error:
+        raise refusal(record, error.cause, path) from None
+
+
+def text_of(record: DyrRecord, field: str) -> str:
+    """An id in the record, such as a branch's circuit."""
+    value = record.values[list(recorded(MODELS[record.model])).index(field)]
+    return value.strip() if isinstance(value, str) else f"{value:g}"
+
+
+def refusal(record: DyrRecord, cause: str, path: FilePath) -> InputError:
+    return InputError(f"{record.model} at bus {record.bus}, id {record.id}: {cause}", path, record.line)
+
+
+def _named(record: DyrRecord) -> Record:
+    model = MODELS[record.model]
+    declared = recorded(model)
+    names = [name for name in declared if len(record.values) == len(declared) or name not in model.omissible]
+    if len(record.values) != len(names):
+        raise InputError(
+            f"expected {len(declared)} values ({' '.join(declared).upper()}), but found {len(record.values)}"
+        )
+    values = dict.fromkeys(declared, 0.0)
+    for name, value in zip(names, record.values, strict=True):
+        if isinstance(value, float):
+            values[name] = value
+        elif not declared[name].text:
+            raise InputError(f"{name.upper()} must be a number, but is {repr(value) if value else 'empty'}")
+    return values
+
+
+def _out_of_range(declared: dict[str, Parameter], values: Record) -> Iterator[str]:
+    for name, parameter in declared.items():
+        value, subject = values[name], f"{name.upper()} ({parameter.meaning}) is {values[name]:g}"
+        if parameter.choices and value not in parameter.choices:
+            yield f"{subject}, but must be {' or '.join(map(str, parameter.choices))}"
+        if parameter.at_most is not None and value > parameter.at_most:
+            yield f"{subject}, but must be at most {parameter.at_most:g}"
+        for relation, bound in (("above", parameter.above), ("at least", parameter.at_least)):
+            if bound is None:
+                continue
+            least = values[bound] if isinstance(bound, str) else bound
+            if value < least or (relation == "above" and value == least):
+                named = f"{bound.upper()} = {least:g}" if isinstance(bound, str) else f"{least:g}"
+                yield f"{subject}, but must be {relation} {named}"

@@ -1,0 +1,31 @@
+"""What decides a stored result besides its study file: how this release computes, and with which models."""
+
+from typing import Any, NamedTuple
+
+REVISION = 1  # raise it with any change to the solvers or the equations that moves a result by more than rounding
+
+# All that there was before a run's method was stored with it.
+_FIRST_MODELS = frozenset(
+    "ThirdOrder Droop PassiveExciter FixedInjection GENCLS GENROU GENSAL TGOV1 GAST HYGOV IEEEG1 IEEEST "  # noqa: SIM905
+    "SEXS IEEET1 IEEEX1 EXDC2 ESAC1A EXST1".split()
+)
+
+
+class Method(NamedTuple):
+    swing: str
+    models: dict[str, int]  # the number of devices of each; it grows when a model that was skipped gains support
+    revision: int = REVISION
+
+    def difference(self, stored: Any) -> str | None:
+        """How results that were stored with this record were computed otherwise, if they were. None is the oldest."""
+        if stored is None:
+            stored = Method("power", {name: n for name, n in self.models.items() if name in _FIRST_MODELS}, 1)._asdict()
+        if not isinstance(stored, dict) or stored.get("revision") != self.revision:
+            return "by a release whose solvers or equations differ"
+        if (models := stored.get("models")) != self.models:
+            before = models if isinstance(models, dict) else {}
+            changed = [name for name in {**before, **self.models} if before.get(name) != self.models.get(name)]
+            return f"by a release that treated some models otherwise ({', '.join(changed)})"
+        if stored.get("swing") != self.swing:
+            return f'with swing = "{stored.get("swing")}", where the study now has "{self.swing}"'
+        return None
