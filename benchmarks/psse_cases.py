@@ -7,8 +7,8 @@ import numpy as np
 import tomlkit
 from jaxtyping import Float
 
-from ofcjax.study.result import Result
-from ofcjax.study.source import Source
+from ofcjax.config.source import Source
+from ofcjax.results.result import Result
 from ofcjax.study.study import Study
 
 EVENT_S, UNTIL_S, SAMPLE_S = 1.0, 20.0, 0.005

@@ -25,10 +25,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ofcjax.config.source import Source
 from ofcjax.control.base import Bounds, Measurements, PerLink, Units
 from ofcjax.control.primal_dual import PrimalDual, PrimalDualState
 from ofcjax.report import style
-from ofcjax.study.source import Source
 from ofcjax.study.study import Study, load_study
 from ofcjax.study.writing import edited
 from ofcjax.system.batch import ladder_for, simulate_batch

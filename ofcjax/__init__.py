@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ofcjax.control.droop import follow
     from ofcjax.errors import InputError
     from ofcjax.report.run import plot
-    from ofcjax.study.result import Result
+    from ofcjax.results.result import Result
     from ofcjax.study.study import Study, load_study
     from ofcjax.system.events import Events
     from ofcjax.system.loop import ClosedLoop
@@ -54,7 +54,7 @@ _HOMES = {
     "control.droop": ("follow",),
     "errors": ("InputError",),
     "report.run": ("plot",),
-    "study.result": ("Result",),
+    "results.result": ("Result",),
     "study.study": ("Study", "load_study"),
     "system.events": ("Events",),
     "system.loop": ("ClosedLoop",),

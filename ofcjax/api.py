@@ -13,11 +13,11 @@ from ofcjax.ensemble.schedule import Schedule, run_here
 from ofcjax.report.check import as_data
 from ofcjax.report.tuning import reservations
 from ofcjax.store.summary import strict_json
-from ofcjax.study import checking
 from ofcjax.study.campaign import Campaign
-from ofcjax.study.montecarlo import plan
 from ofcjax.study.study import Study
 from ofcjax.system.metrics import Metrics
+from ofcjax.workflows import check as checking
+from ofcjax.workflows.montecarlo import plan
 
 
 @dataclasses.dataclass(frozen=True)

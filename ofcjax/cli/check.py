@@ -19,8 +19,8 @@ def check(
     from ofcjax.report import check as words
     from ofcjax.report.run import describe
     from ofcjax.store.summary import strict_json
-    from ofcjax.study.checking import check_study
     from ofcjax.study.study import load_study
+    from ofcjax.workflows.check import check_study
 
     with terminal.progress("Reading"):
         study = load_study(study_name)

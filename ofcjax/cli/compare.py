@@ -29,13 +29,13 @@ def compare(
 ) -> None:
     """Tune each controller alike, and run the same events under each."""
     start_jax(device)
+    from ofcjax.config.section import suggestion
     from ofcjax.report import compare as report
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
     from ofcjax.study import compare as contests
     from ofcjax.study.controllers import KINDS
     from ofcjax.study.custom import gain_settings
-    from ofcjax.study.section import suggestion
     from ofcjax.study.study import load_study
     from ofcjax.study.writing import write_study
 

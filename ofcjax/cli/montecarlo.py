@@ -51,12 +51,13 @@ def montecarlo(
     from ofcjax.ensemble.schedule import Schedule, run_here
     from ofcjax.ensemble.statistics import summarise
     from ofcjax.report import ensemble as report
+    from ofcjax.results.reserve import reserve_at_nadir
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
-    from ofcjax.study.montecarlo import identity, limits_of, method, plan
-    from ofcjax.study.reserve import reserve_at_nadir
+    from ofcjax.study.identity import identity, method
     from ofcjax.study.study import load_study
     from ofcjax.study.writing import write_study
+    from ofcjax.workflows.montecarlo import limits_of, plan
 
     if Archive.exists(out) and not (resume or force):
         raise InputError("holds an earlier run. Give --resume to go on with it, or --force to replace it.", out)

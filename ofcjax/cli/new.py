@@ -27,10 +27,10 @@ def new(
 ) -> None:
     """Write a commented study for your own grid, ready to run."""
     start_jax()
+    from ofcjax.config.grid import GridSection
     from ofcjax.formats.bundled import NEW_ENGLAND
     from ofcjax.store.folder import atomic, check_output_file
-    from ofcjax.study.grid import GridSection
-    from ofcjax.study.starter import starter
+    from ofcjax.workflows.new.starter import starter
 
     check_output_file(out, force)
     if dynamics and machines:

@@ -10,11 +10,11 @@ from ofcjax.cli.startup import start_jax
 def paper(out: Out, force: Force = False, device: Device = "auto") -> None:
     """Reproduce the paper's tables and figures, and test its claims."""
     start_jax(device)
-    from ofcjax.report.paper.claims import claims
-    from ofcjax.report.paper.page import cost_of_lags, outcome, paper_page
+    from ofcjax.paper.claims import claims
+    from ofcjax.paper.experiments import plan, run_experiments
+    from ofcjax.paper.page import cost_of_lags, outcome, paper_page
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
-    from ofcjax.study.paper import plan, run_experiments
 
     folder, timings = OutputFolder(out, force), Timings()
     with timings.stage("run"), terminal.progress("Compiling and simulating", len(plan())) as advance:

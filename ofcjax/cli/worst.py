@@ -34,11 +34,11 @@ def worst_case(
     from ofcjax.report import worst as report
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
-    from ofcjax.study.placement import as_events, candidates
     from ofcjax.study.study import load_study
     from ofcjax.study.writing import write_study
     from ofcjax.system.events import Events
     from ofcjax.tune.worst import worst_placement
+    from ofcjax.workflows.worst import as_events, candidates
 
     folder, timings = OutputFolder(out, force), Timings()
     with timings.stage("load"), terminal.progress("Reading and checking"):

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ofcjax.config.grid import Swing
 from ofcjax.devices.base import Record
 from ofcjax.devices.catalogue import MODELS
 from ofcjax.devices.group import BranchEnd, Devices, Group
@@ -19,8 +20,6 @@ from ofcjax.formats.dyr import DyrRecord, read_dyr
 from ofcjax.formats.text import FilePath
 from ofcjax.grid.case import BASE_MVA, Case
 from ofcjax.grid.names import Names
-
-Swing = Literal["torque", "power"]
 
 # How the names of PSS/E's models of machines and converters begin, supported or not.
 SOURCE_MODELS = ("GEN", "REG", "WT1G", "WT2G", "WT3G", "WT4G", "PVGU", "CIMTR", "CSVGN", "CSTATT", "CBEST", "DERA")

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ofcjax.devices.base import AbstractExciter, AbstractGovernor, AbstractMachine, Stator, Terminal, Values
 from ofcjax.devices.blocks import anti_windup, clip
+from ofcjax.devices.parameters import per_unit, quantity, seconds
 from ofcjax.devices.signals import Signals
 from ofcjax.devices.trig import sincos
 
@@ -23,11 +24,11 @@ class MachineState(NamedTuple):
 class ThirdOrder(AbstractMachine):
     """The flux-decay machine, equations (2a) to (2c), (3) and (4) of the paper."""
 
-    h_s: Values
-    xd: Values
-    xd_transient: Values
-    td0_transient_s: Values
-    damping_per_s: Values  # D/M
+    h_s: Values = seconds("inertia constant", above=0)
+    xd: Values = per_unit("d-axis synchronous reactance", at_least="xd_transient")
+    xd_transient: Values = per_unit("x'd", above=0)
+    td0_transient_s: Values = seconds("T'd0, open-circuit time constant of the field", above=0)
+    damping_per_s: Values = quantity("1/s", "D/M", at_least=0)
 
     def start(self, terminal: Terminal, p: Values, q: Values) -> tuple[MachineState, dict[str, Values]]:
         in_phase = terminal.voltage + self.xd_transient * q / terminal.voltage
@@ -63,8 +64,8 @@ class PassiveExciter(AbstractExciter):
 
     reads: ClassVar[tuple[str, ...]] = ("voltage", "field_current")
 
-    k_e: Values
-    k_v: Values
+    k_e: Values = per_unit("gain on the internal voltage", at_least=0)
+    k_v: Values = per_unit("gain on the terminal voltage", at_least=0)
 
     def start(self, rest: Signals) -> ExciterState:
         return ExciterState(rest.field_voltage)
@@ -91,8 +92,8 @@ class Droop(AbstractGovernor):
 
     reads: ClassVar[tuple[str, ...]] = ("speed", "power_reference")
 
-    gain: Values  # k_g, p.u./s per rad/s
-    rate: Values  # k_ω, 1/s
+    gain: Values = quantity("p.u./rad", "k_g; the droop is k_ω/(k_g·ω_s)", at_least=0)
+    rate: Values = quantity("1/s", "k_ω", above=0)
     limits: tuple[Values, Values] | None = None  # PMIN and PMAX; a unit that starts beyond one stops at its start
 
     def start(self, rest: Signals) -> DroopState:

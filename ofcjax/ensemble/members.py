@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ofcjax.ensemble.sampling import Distribution, Positions, Sampling, Uniforms, uniforms
+from ofcjax.config.sampling import Distribution, Positions, Sampling, Uniforms, uniforms
 from ofcjax.errors import InputError
 from ofcjax.limits import MAX_MEMBERS, check_limit
 from ofcjax.system.events import Events

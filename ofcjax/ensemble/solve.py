@@ -15,12 +15,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ofcjax.config.run import BAND_HZ, Solver
 from ofcjax.ensemble.sharding import Sharded, each, join, rows
 from ofcjax.system.batch import Ladder, ladder_for, simulate_batch
 from ofcjax.system.events import Events, LoadSteps
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.metrics import BAND_HZ, Metrics, Response
-from ofcjax.system.simulate import Solver, Status, simulate
+from ofcjax.system.metrics import Metrics, Response
+from ofcjax.system.simulate import Status, simulate
 
 ADAPTIVE = 3  # the path of a member is its level of refinement on the fast path, or this
 PATHS = ("fast", "refined", "refined", "adaptive")  # the name of each in a summary; see `job.ROUTES`

@@ -9,7 +9,7 @@ from ofcjax.analysis.modes import Mode, Spectrum
 from ofcjax.analysis.names import listed
 from ofcjax.report.words import count
 from ofcjax.store.summary import FORMAT_VERSION
-from ofcjax.study.checking import Checked
+from ofcjax.workflows.check import Checked
 
 MODE_HEADER = ("Real (1/s)", "Frequency (Hz)", "Damping", "States that take the largest part")
 

@@ -14,8 +14,8 @@ from ofcjax.report.page import Page
 from ofcjax.report.run import describe
 from ofcjax.report.words import ABSENT, METRICS, count, metric
 from ofcjax.store.folder import RERUN
-from ofcjax.study.montecarlo import limits_of
 from ofcjax.study.study import Study
+from ofcjax.workflows.montecarlo import limits_of
 
 Table = tuple[Sequence[str], list[Sequence[str]]]
 

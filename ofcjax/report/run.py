@@ -12,7 +12,7 @@ from ofcjax.report import style
 from ofcjax.report.page import Page
 from ofcjax.report.style import COLOURS, GREY, Plot, legend, literal
 from ofcjax.report.words import count, metric_rows
-from ofcjax.study.result import Result
+from ofcjax.results.result import Result
 from ofcjax.study.study import Study
 
 _MOST_DRAWN = 60  # curves; of more, those that move most

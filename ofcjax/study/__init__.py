@@ -1,1 +1,1 @@
-"""Study files, and building a closed loop from one."""
+"""A study: from its configuration and files to a closed loop, events and members."""

@@ -8,7 +8,7 @@ from ofcjax.errors import InputError
 from ofcjax.formats.text import read_text
 from ofcjax.store.folder import OutputFolder, check_output_file
 from ofcjax.store.summary import FORMAT_VERSION, strict_json
-from ofcjax.study.montecarlo import identity
+from ofcjax.study.identity import identity
 from ofcjax.study.study import Study
 from ofcjax.tune.descent import Check, Progress
 from ofcjax.tune.figures import FIGURES

@@ -14,14 +14,15 @@ from ofcjax.analysis.linear import linearise
 from ofcjax.analysis.modes import growing
 from ofcjax.analysis.optimality import excess_cost_percent
 from ofcjax.analysis.stages import stages
+from ofcjax.config.controller import COMMON_KEYS
+from ofcjax.config.source import Source
 from ofcjax.control import AbstractController
 from ofcjax.errors import InputError
 from ofcjax.grid.case import BASE_MVA
+from ofcjax.results.result import Result
 from ofcjax.study.campaign import Campaign
-from ofcjax.study.controllers import COMMON_KEYS, KINDS
+from ofcjax.study.controllers import KINDS
 from ofcjax.study.custom import keys_of
-from ofcjax.study.result import Result
-from ofcjax.study.source import Source
 from ofcjax.study.study import Study
 from ofcjax.study.together import run_together
 from ofcjax.study.writing import edited

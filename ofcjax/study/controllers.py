@@ -1,115 +1,35 @@
-"""[controller]: the controlled units, their links and the control law."""
+"""From [controller] to the controlled units, their links and the control law."""
 
 import dataclasses
-import re
-from collections.abc import Callable
-from typing import Annotated, Any, Literal, Self
 
 import jax
 import numpy as np
-from pydantic import ConfigDict, Field, PrivateAttr, model_validator
 
-from ofcjax.control import AGC, DAI, AbstractController, Centralized, DroopOnly, PrimalDual, QuadraticCost, defaults
-from ofcjax.devices.group import Devices
-from ofcjax.errors import InputError, excerpt
-from ofcjax.grid.case import BASE_MVA
-from ofcjax.grid.names import Names, find_unit
-from ofcjax.study.custom import build_custom, find_class, keys_of
-from ofcjax.study.section import (
-    BadKey,
-    Identifier,
-    Link,
-    NonNegative,
-    OneOrEach,
-    Positive,
-    Section,
-    Whole,
+from ofcjax.config.controller import BUILT_IN, COMMON_KEYS, ControllerSection
+from ofcjax.config.section import (
     each,
     suggestion,
 )
-from ofcjax.study.source import Source
+from ofcjax.config.source import Source
+from ofcjax.control import AGC, DAI, AbstractController, Centralized, DroopOnly, PrimalDual, QuadraticCost, defaults
+from ofcjax.devices.group import Devices
+from ofcjax.devices.machines.injection import FixedInjection
+from ofcjax.errors import InputError
+from ofcjax.grid.case import BASE_MVA
+from ofcjax.grid.names import Names, find_unit
+from ofcjax.study.custom import build_custom, find_class, keys_of
 from ofcjax.system.build import Control
 
-KINDS: dict[str, type[AbstractController]] = {
-    "primal-dual": PrimalDual,
-    "centralized": Centralized,
-    "agc": AGC,
-    "dai": DAI,
-    "droop": DroopOnly,
-}
-COMMON_KEYS = ("kind", "units", "links", "cost_scale", "actuator")
-
-
-class UnitSection(Section):
-    bus: Whole
-    id: Identifier | None = None
-    min_mw: float = 0.0
-    max_mw: float
-    a: Positive  # the marginal cost is cost_scale·(a·P_MW + b)
-    b: float
-
-    @model_validator(mode="after")
-    def _limits_in_order(self) -> Self:
-        if self.min_mw > self.max_mw:
-            raise BadKey(f"is {self.max_mw:g}, which is below min_mw ({self.min_mw:g})", "max_mw")
-        return self
-
-
-class ControllerSection(Section):
-    """The keys of every built-in law are known whatever the `kind`, so that changing it is a one-word edit."""
-
-    model_config = ConfigDict(extra="allow")  # the keys of a user's own class
-
-    kind: str = "primal-dual"
-    units: Annotated[list[UnitSection], Field(min_length=1)]
-    links: list[Link] = Field(default_factory=list)
-    cost_scale: Positive = 50.0
-    actuator: Literal["governor", "direct"] = "governor"
-    delay_s: Annotated[float, Field(ge=0, le=1000)] = 0.0
-    demand: Literal["estimated", "measured", "predicted"] = "estimated"
-    prediction_error: float = 0.0
-    k_p: OneOrEach[Positive] = 1.0
-    k_mu: OneOrEach[Positive] | None = None  # 1, or for the one μ of centralized control 1 over the number of units
-    k_z: OneOrEach[Positive] = 1.0
-    k_gamma: OneOrEach[Positive] = 1.0
-    tau: OneOrEach[Positive] = 1.0
-    k_f: Positive | None = None  # this, k_i and k_c follow from the grid by default
-    r: OneOrEach[NonNegative] = 1.0
-    k_i: OneOrEach[Positive] | None = None
-    k_c: OneOrEach[Positive] | None = None
-
-    _own_keys: dict[str, Any] = PrivateAttr(default_factory=dict)  # for a user's class, which checks them itself
-
-    @property
-    def own_keys(self) -> dict[str, Any]:
-        return dict(self._own_keys)
-
-    @property
-    def given_keys(self) -> set[str]:
-        return self.model_fields_set | set(self._own_keys)
-
-    @model_validator(mode="wrap")
-    @classmethod
-    def _by_kind(cls, table: Any, validate: Callable[[Any], Self]) -> Self:
-        if not isinstance(table, dict) or not isinstance(kind := table.get("kind", "primal-dual"), str):
-            return validate(table)
-        if re.fullmatch(r"\w+(\.\w+)*:\w+", kind):
-            section = validate({key: value for key, value in table.items() if key in COMMON_KEYS})
-            section._own_keys.update({key: value for key, value in table.items() if key not in COMMON_KEYS})
-            return section
-        if kind not in KINDS:
-            raise BadKey(f"{excerpt(kind)} is unknown. {suggestion(kind, KINDS)} Or name module:Class.", "kind")
-        for key in table:
-            if key not in cls.model_fields:
-                raise BadKey(f"unknown key. {suggestion(key, cls.model_fields)}", key)
-        return validate(table)
+KINDS: dict[str, type[AbstractController]] = dict(
+    zip(BUILT_IN, (PrimalDual, Centralized, AGC, DAI, DroopOnly), strict=True)
+)
 
 
 def build_control(
     section: ControllerSection, names: Names, devices: Devices, source: Source
 ) -> tuple[Control, tuple[str, ...]]:
     """The section with its names resolved to positions and its powers per unit, and a warning of any idle keys."""
-    machines = _machines(section, names, source)
+    machines = _machines(section, names, devices, source)
     links = _links(section, names.labels(machines).units, source)
     a, b, minimum, maximum = np.array([(unit.a, unit.b, unit.min_mw, unit.max_mw) for unit in section.units]).T
     cost = QuadraticCost(*jax.device_put((a, b, np.float64(section.cost_scale))))
@@ -185,13 +105,18 @@ def _custom(section: ControllerSection, control: Control, source: Source) -> tup
     return build_custom(cls, keys, counts, source), set(keys) - set(known)
 
 
-def _machines(section: ControllerSection, names: Names, source: Source) -> tuple[int, ...]:
+def _machines(section: ControllerSection, names: Names, devices: Devices, source: Source) -> tuple[int, ...]:
     machines: list[int] = []
+    skipped = devices.per_unit(lambda model: isinstance(model, FixedInjection), False, np.logical_or)
     for index, unit in enumerate(section.units):
         with source.at("controller", "units", index):
             machine = names.machine(unit.bus, unit.id)
             if machine in machines:
                 raise InputError(f"the unit at bus {unit.bus} is listed twice")
+            if skipped[machine]:
+                raise InputError(
+                    f"the unit at bus {unit.bus} has no supported machine model, so it cannot be controlled"
+                )
             machines.append(machine)
     return tuple(machines)
 

@@ -1,56 +1,21 @@
-"""[[grid.converters]] and `inverter_fuels`: converters that the study adds, and units that it turns into converters."""
+"""The converters that a study adds, and the units that it turns into converters."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
 
+from ofcjax.config.grid import ConverterSection
 from ofcjax.devices.converters.typical import MOST_CURRENT, Plant, typical_groups
 from ofcjax.devices.group import Devices
 from ofcjax.errors import InputError
 from ofcjax.grid.case import BASE_MVA, Case, Generators, joined
 from ofcjax.grid.names import Names
 from ofcjax.grid.powerflow import solve_power_flow
-from ofcjax.study.section import BadKey, Identifier, Positive, Section, Whole
 
 INVERTER_FUELS = ("wind", "solar", "ess")  # MATPOWER's names, the last for energy storage
 _DROOP_PERCENT = {"grid-following": 5.0, "grid-forming": 1.0}
 _START_CURRENT = 0.8 * MOST_CURRENT  # the most that a unit turned into a converter carries at the start
-
-
-class ConverterSection(Section):
-    bus: Whole
-    mva: Positive
-    kind: Literal["grid-following", "grid-forming"] = "grid-following"
-    id: Identifier = "C"
-    mw: float = 0.0
-    min_mw: float = 0.0  # below 0 for a battery
-    max_mw: float | None = None  # None is `mva`
-    droop_percent: Annotated[float, Field(ge=0, le=100)] | None = None
-
-    @property
-    def most_mw(self) -> float:
-        return self.mva if self.max_mw is None else self.max_mw
-
-    @model_validator(mode="after")
-    def _possible(self) -> Self:
-        for key, value in (("min_mw", self.min_mw), ("max_mw", self.most_mw)):
-            if abs(value) > self.mva:
-                raise BadKey(f"is {value:g}, which is beyond the converter's {self.mva:g} MVA", key)
-        if not self.min_mw <= self.mw <= self.most_mw:
-            raise BadKey(
-                f"is {self.mw:g}, but must be from min_mw ({self.min_mw:g}) to max_mw ({self.most_mw:g})", "mw"
-            )
-        if self.kind == "grid-forming" and self.droop_percent == 0:
-            raise BadKey("must be above 0, since a grid-forming converter keeps in step by its droop", "droop_percent")
-        return self
-
-    @property
-    def plant(self) -> Plant:
-        droop = _DROOP_PERCENT[self.kind] if self.droop_percent is None else self.droop_percent
-        return Plant(self.kind == "grid-forming", self.min_mw / self.mva, self.most_mw / self.mva, droop / 100)
 
 
 def with_generator(case: Case, converter: ConverterSection) -> Case:
@@ -73,7 +38,7 @@ def with_generator(case: Case, converter: ConverterSection) -> Case:
 
 def with_converters(case: Case, devices: Devices, fuels: Sequence[str], added: Sequence[ConverterSection]) -> Devices:
     """`devices` are those of the case's own generators, and the `added` converters are its last."""
-    plants = {len(devices.rating) + k: converter.plant for k, converter in enumerate(added)}
+    plants = {len(devices.rating) + k: _plant(converter) for k, converter in enumerate(added)}
     generators = case.generators
     rating = np.append(devices.rating, generators.rating[len(devices.rating) :])
     if len(turned := np.flatnonzero(np.isin(generators.fuel, fuels))):
@@ -91,3 +56,9 @@ def with_converters(case: Case, devices: Devices, fuels: Sequence[str], added: S
     if not devices.synchronous.any():
         raise InputError("inverter_fuels leaves no machine or grid-forming converter, so nothing sets the frequency")
     return devices
+
+
+def _plant(converter: ConverterSection) -> Plant:
+    droop = _DROOP_PERCENT[converter.kind] if converter.droop_percent is None else converter.droop_percent
+    low, high = converter.min_mw / converter.mva, converter.most_mw / converter.mva
+    return Plant(converter.kind == "grid-forming", low, high, droop / 100)

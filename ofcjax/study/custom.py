@@ -17,11 +17,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ofcjax.config.section import each, suggestion
+from ofcjax.config.source import Key, Source
 from ofcjax.control.base import AbstractController, Measurements, Units, axis_of
 from ofcjax.errors import InputError
 from ofcjax.formats.text import read_bytes
-from ofcjax.study.section import each, suggestion
-from ofcjax.study.source import Key, Source
 from ofcjax.system.loop import ClosedLoop
 
 

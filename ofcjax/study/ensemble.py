@@ -1,70 +1,20 @@
-"""[ensemble]: the members of a Monte Carlo study, from a table, from every single outage or from distributions."""
+"""From [ensemble] to the recipe for its members."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from jaxtyping import Int
-from pydantic import Field, model_validator
 
-from ofcjax.ensemble.members import Drawn, Ensemble, Factors, Listed
-from ofcjax.ensemble.sampling import Sampling
+from ofcjax.config.ensemble import EnsembleSection
+from ofcjax.config.source import Source
+from ofcjax.ensemble.members import Drawn, Ensemble, Listed
 from ofcjax.errors import InputError
 from ofcjax.formats.table import read_table
 from ofcjax.grid.case import Case
 from ofcjax.grid.names import Labels, Names
 from ofcjax.limits import MAX_EVENTS, MAX_MEMBERS, check_limit
-from ofcjax.study.draws import Draw, RandomPositive
-from ofcjax.study.section import BadKey, InputFile, NonNegative, Positive, Section, Whole
-from ofcjax.study.source import Source
+from ofcjax.study.events import drawn
 from ofcjax.system.events import Events, GeneratorTrips, LoadSteps, Switchings
-
-_MOST_DRAWN = 1000  # events of one member
-
-
-class LimitsSection(Section):
-    """The least `nadir_hz` that a member may have, and the most of each other metric."""
-
-    nadir_hz: Positive | None = None
-    peak_hz: Positive | None = None
-    rocof_hz_per_s: Positive | None = None
-    settling_s: NonNegative | None = None
-    dispatch_settling_s: NonNegative | None = None
-    ramp_mw_per_s: Positive | None = None
-    limit_excess_mw: NonNegative | None = None
-
-
-class EnsembleSection(Section):
-    table: InputFile | None = None
-    outages: Literal["all", "generators", "lines"] | None = None
-    outage_time_s: NonNegative = 0.0
-    members: Annotated[Whole, Field(ge=1, le=MAX_MEMBERS)] | None = None
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
-    sampling: Sampling = "plain"
-    events: list[Draw] = Field(default_factory=list)
-    inertia: RandomPositive | None = None
-    damping: RandomPositive | None = None
-    load_level: RandomPositive | None = None
-    limits: LimitsSection = Field(default_factory=LimitsSection)
-
-    @model_validator(mode="after")
-    def _one_count_of_members(self) -> Self:
-        given = [key for key in ("table", "outages", "members") if getattr(self, key)]
-        if not given:
-            raise ValueError("needs a table of members, outages, or the number of members to draw")
-        if len(given) > 1:
-            raise BadKey(f"cannot go with {given[0]}, which already says how many members there are", given[1])
-        if self.members and not (self.events or self.uncertainty):
-            raise BadKey("would all be alike. Add [[ensemble.events]], inertia, damping or load_level.", "members")
-        if "outage_time_s" in self.model_fields_set and not self.outages:
-            raise BadKey("has no effect without outages", "outage_time_s")
-        if (drawn := sum(event.count for event in self.events)) > _MOST_DRAWN:
-            raise BadKey(f"{drawn:,} drawn events a member are more than the limit of {_MOST_DRAWN:,}", "events")
-        return self
-
-    @property
-    def uncertainty(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in Factors._fields if getattr(self, name) is not None}
 
 
 def build_ensemble(
@@ -83,7 +33,7 @@ def build_ensemble(
         ids = np.arange(len(outages[0].count))
     for index, event in enumerate(section.events):
         with source.at("ensemble", "events", index):
-            parts += event.parts(names, labels)
+            parts += drawn(event, names, labels)
     if not (parts or common.tables):
         raise source.error("has no events, so nothing would move. Add [[ensemble.events]] or [[events]].", "ensemble")
     for name in ("dispatch_settling_s", "ramp_mw_per_s", "limit_excess_mw"):

@@ -1,68 +1,22 @@
-"""[grid] and [excitation]: the network, its loads and its machines."""
+"""From [grid] and [excitation] to a case and its devices."""
 
 import dataclasses
 import json
 from contextlib import nullcontext
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
+from ofcjax.config.grid import ExcitationSection, GridSection
+from ofcjax.config.source import Source
 from ofcjax.devices.group import Devices
-from ofcjax.devices.reading import Swing, read_devices
+from ofcjax.devices.reading import read_devices
 from ofcjax.formats import read_case
 from ofcjax.formats.bundled import NEW_ENGLAND, new_england_machines
 from ofcjax.formats.machines import read_machines, typical_machines
 from ofcjax.grid.case import Case
-from ofcjax.grid.transform import LoadModel, lossless, scale_load
-from ofcjax.study.converters import INVERTER_FUELS, ConverterSection, with_converters, with_generator
-from ofcjax.study.section import BadKey, InputFile, NonNegative, Positive, Section, existing_file
-from ofcjax.study.source import Source
+from ofcjax.grid.transform import lossless, scale_load
+from ofcjax.study.converters import INVERTER_FUELS, with_converters, with_generator
 from ofcjax.system.build import paper_devices
-
-
-def _bundled_or_file(name: Any, info: ValidationInfo) -> str | Path:
-    return name if name == NEW_ENGLAND else existing_file(name, info)
-
-
-class GridSection(Section):
-    case: Annotated[str | Path, BeforeValidator(_bundled_or_file)]
-    machines: InputFile | None = None
-    dynamics: InputFile | None = None
-    loads: LoadModel | None = None  # None keeps the case's own mix
-    lossless: bool = False
-    load_scale: Positive = 1.0
-    unsupported: Literal["refuse", "skip"] = "refuse"
-    frequency_hz: Annotated[float, Field(ge=1, le=1000)] | None = None  # None keeps the case's own
-    load_damping: bool | None = None  # None is true without `dynamics` and false with it
-    swing: Swing | None = None  # None is "torque" with `dynamics` and "power" without
-    headroom: bool = False
-    inverter_fuels: list[str] = Field(default_factory=list)
-    converters: list[ConverterSection] = Field(default_factory=list)
-
-    @model_validator(mode="after")
-    def _one_source_of_machine_data(self) -> Self:
-        if self.machines and self.dynamics:
-            raise BadKey("give either machines or dynamics, not both", "dynamics")
-        if self.swing == "torque" and not self.dynamics:
-            raise BadKey("needs dynamics: the built-in machines balance powers, as the paper's do", "swing")
-        if self.inverter_fuels and self.dynamics:
-            raise BadKey("cannot go with dynamics, whose records say which units are converters", "inverter_fuels")
-        return self
-
-    @property
-    def swing_form(self) -> Swing:
-        return self.swing or ("torque" if self.dynamics else "power")
-
-    @property
-    def damped(self) -> bool:
-        return self.dynamics is None if self.load_damping is None else self.load_damping
-
-
-class ExcitationSection(Section):
-    k_v: NonNegative = 20.0
-    k_e: NonNegative = 1.0
 
 
 def read_grid(

@@ -4,13 +4,13 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from ofcjax.config.controller import ControllerSection
+from ofcjax.config.ensemble import EnsembleSection
+from ofcjax.config.events import Event
+from ofcjax.config.grid import ExcitationSection, GridSection
+from ofcjax.config.run import RunSection
+from ofcjax.config.section import BadKey, Section
 from ofcjax.limits import MAX_EVENTS
-from ofcjax.study.controllers import ControllerSection
-from ofcjax.study.ensemble import EnsembleSection
-from ofcjax.study.events import Event
-from ofcjax.study.grid import ExcitationSection, GridSection
-from ofcjax.study.run import RunSection
-from ofcjax.study.section import BadKey, Section
 from ofcjax.study.tuning import TuneSection
 
 

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from ofcjax.analysis.feasibility import assumption_warnings
 from ofcjax.analysis.modes import unstable_start
+from ofcjax.config.section import suggestion
+from ofcjax.config.source import Source
 from ofcjax.control.base import AbstractController
 from ofcjax.control.dispatch import AbstractCost
 from ofcjax.ensemble.members import Ensemble, Selection
@@ -16,17 +18,15 @@ from ofcjax.formats.text import FilePath, read_text
 from ofcjax.grid.names import Names
 from ofcjax.grid.transform import scale_load
 from ofcjax.limits import MAX_SAMPLED_VALUES, check_limit
+from ofcjax.results.result import Result
+from ofcjax.results.timeline import Timeline
 from ofcjax.study.controllers import build_control
 from ofcjax.study.custom import check_custom
 from ofcjax.study.dynamics import check_start
 from ofcjax.study.ensemble import build_ensemble
 from ofcjax.study.events import build_events
 from ofcjax.study.grid import read_grid
-from ofcjax.study.result import Result
-from ofcjax.study.section import suggestion
 from ofcjax.study.settings import Settings
-from ofcjax.study.source import Source
-from ofcjax.study.timeline import Timeline
 from ofcjax.study.variants import Variants
 from ofcjax.system.build import closed_loop
 from ofcjax.system.events import Events

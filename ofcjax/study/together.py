@@ -9,7 +9,7 @@ import numpy as np
 
 from ofcjax.control.base import AbstractController
 from ofcjax.control.choice import Choice
-from ofcjax.study.result import Result
+from ofcjax.results.result import Result
 from ofcjax.study.study import Study
 from ofcjax.system.events import stack
 from ofcjax.system.simulate import simulate

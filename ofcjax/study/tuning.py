@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
-from ofcjax.study.section import NonNegative, Positive, Section, Whole
+from ofcjax.config.section import NonNegative, Positive, Section, Whole
 from ofcjax.tune.descent import Schedule
 from ofcjax.tune.figures import FIGURES
 from ofcjax.tune.goal import Goal

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from ofcjax.config.grid import GridSection
 from ofcjax.devices.group import Devices
 from ofcjax.ensemble.members import Factors
 from ofcjax.grid.case import Case
 from ofcjax.grid.transform import scale_load
 from ofcjax.study.dynamics import check_start
-from ofcjax.study.grid import GridSection
 from ofcjax.system.build import Control, closed_loop
 from ofcjax.system.loop import ClosedLoop
 

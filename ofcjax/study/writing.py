@@ -7,11 +7,11 @@ from typing import Any
 
 import tomlkit
 
+from ofcjax.config.section import Section
+from ofcjax.config.source import Key
 from ofcjax.formats.text import read_bytes
 from ofcjax.store.folder import RERUN, OutputFolder
 from ofcjax.study.custom import module_beside
-from ofcjax.study.section import Section
-from ofcjax.study.source import Key
 from ofcjax.study.study import Study
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ofcjax.config.run import BAND_HZ
 from ofcjax.solvers.lanes import map_last
 from ofcjax.solvers.radau import Batch, BatchTerm, March, Piece, Propagator, SharedRadau, Slopes
 from ofcjax.solvers.stepping import EqualSteps, EveryStep
@@ -22,7 +23,7 @@ from ofcjax.system.curve import Curve
 from ofcjax.system.equations import Equations
 from ofcjax.system.events import Events, LoadSteps
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.metrics import BAND_HZ, Metrics, Response, measure, response_of, watch, watched_unknowns
+from ofcjax.system.metrics import Metrics, Response, measure, response_of, watch, watched_unknowns
 
 _BLOCK = 8  # steps in one call of diffeqsolve; a gradient stores the state once a block
 _LADDER = ((0.02, 1), (0.1, 4), (0.2, 2), (0.32, 2), (0.58, 10**9))  # (seconds a step, blocks); the last has no end

@@ -66,6 +66,14 @@ class LineFaults(NamedTuple):
     resistance_pu: Amounts
 
 
+TABLES: dict[str, Any] = {
+    "load_steps": LoadSteps,
+    "generator_trips": GeneratorTrips,
+    "line_switchings": Switchings,
+    "bus_faults": BusFaults,
+    "line_faults": LineFaults,
+    "link_switchings": Switchings,
+}
 _INTEGERS = {"bus", "machine", "index", "branch"}
 
 

@@ -16,7 +16,6 @@ from ofcjax.system.conditions import Conditions
 from ofcjax.system.curve import Curve
 from ofcjax.system.equations import Equations
 
-BAND_HZ = 0.005
 DISPATCH_BAND_MW = 1.0
 ROCOF_WINDOW_S = 0.5
 

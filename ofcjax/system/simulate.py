@@ -2,7 +2,7 @@
 
 import enum
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ofcjax.config.run import BAND_HZ, TOLERANCE, Solver
 from ofcjax.solvers.autodiff import in_either_mode
 from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.rodas import Rodas5P
@@ -22,16 +23,13 @@ from ofcjax.system.curve import Curve
 from ofcjax.system.equations import Equations, State
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.metrics import BAND_HZ, Metrics, Response, measure, response_of, watch
+from ofcjax.system.metrics import Metrics, Response, measure, response_of, watch
 from ofcjax.system.precision import warn_of_float32
 from ofcjax.system.settle import high_voltage_guess, settle
 from ofcjax.system.trajectory import Trajectory, trajectory_of
 
-TOLERANCE = 1e-4
 _FIRST_STEP_S = 1e-4
 _SMALLEST_STEP_S = 1e-11
-
-Solver = Literal["auto", "adaptive", "kvaerno5"]
 
 
 class Status(enum.IntEnum):

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ofcjax.analysis.modes import least_damping
+from ofcjax.config.run import BAND_HZ, Solver
 from ofcjax.control.base import AbstractController
 from ofcjax.ensemble.solve import ADAPTIVE_TOLERANCE, MemberSolver, fast_instants
 from ofcjax.errors import InputError
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.metrics import BAND_HZ
-from ofcjax.system.simulate import Solver, Status
+from ofcjax.system.simulate import Status
 from ofcjax.tune.figures import FIGURES, Figures, true_figures
 
 Pair = Float[np.ndarray, "2"]  # for the least damping ratio and the least rate of decay

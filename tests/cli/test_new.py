@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from ofcjax import load_study
-from ofcjax.study.draft import _step, draft_for
-from ofcjax.study.grid import ExcitationSection, GridSection, read_grid
+from ofcjax.config.grid import ExcitationSection, GridSection
+from ofcjax.study.grid import read_grid
+from ofcjax.workflows.new.draft import _step, draft_for
 from tests.study.support import DATA
 
 

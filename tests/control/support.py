@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.optimize import brentq
 
+from ofcjax.config.source import Source
 from ofcjax.formats.text import read_text
-from ofcjax.study.source import Source
 from ofcjax.study.study import EXAMPLES, Study
 from ofcjax.study.writing import edited
 

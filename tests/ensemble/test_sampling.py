@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ofcjax.ensemble.sampling import Choice, Normal, Uniform, _splitmix, uniforms
+from ofcjax.config.sampling import Choice, Normal, Uniform, _splitmix, uniforms
 
 
 def points(sampling, seed, positions, dimensions=40):

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ofcjax
-from ofcjax.study.reserve import reserve_at_nadir
+from ofcjax.results.reserve import reserve_at_nadir
 from tests.study.support import event, write
 
 # Ratings of 100, 100 and 200 MVA at a droop of 5 %. The second unit starts at 70 MW, and has the PMAX given.

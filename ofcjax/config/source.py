@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from ofcjax.config.section import BadKey, Section, suggestion
 from ofcjax.errors import InputError, excerpt
-from ofcjax.study.section import BadKey, Section, suggestion
 
 Key = tuple[str | int, ...]  # the way to a value, such as ("events", 0, "bus")
 Model = TypeVar("Model", bound=Section)

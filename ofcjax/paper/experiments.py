@@ -19,9 +19,9 @@ from ofcjax.analysis.names import unit_names
 from ofcjax.analysis.potential import least_curvature
 from ofcjax.analysis.scope import bounded_disturbance
 from ofcjax.analysis.stages import stages
+from ofcjax.config.source import Key, Source
 from ofcjax.formats.text import read_text
-from ofcjax.study.result import Result
-from ofcjax.study.source import Key, Source
+from ofcjax.results.result import Result
 from ofcjax.study.study import EXAMPLES, Study, load_study
 from ofcjax.study.together import run_together
 from ofcjax.study.writing import edited

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ofcjax.grid.case import BASE_MVA
+from ofcjax.paper import figures
+from ofcjax.paper import readings as read
+from ofcjax.paper.claims import PRINTED_MW, Claim
+from ofcjax.paper.experiments import PREDICTION_ERROR, Experiments
+from ofcjax.paper.readings import STAGE_ENDS_S
 from ofcjax.report.page import Page
-from ofcjax.report.paper import figures
-from ofcjax.report.paper import readings as read
-from ofcjax.report.paper.claims import PRINTED_MW, Claim
-from ofcjax.report.paper.readings import STAGE_ENDS_S
 from ofcjax.report.words import metric
-from ofcjax.study.paper import PREDICTION_ERROR, Experiments
-from ofcjax.study.result import Result
+from ofcjax.results.result import Result
 from ofcjax.study.study import EXAMPLES
 
 _TRIP_SHOWN_S, _FAULT_SHOWN_S = 60.0, 110.0

@@ -13,14 +13,15 @@ import tomlkit
 
 from ofcjax.analysis.modes import unstable_start
 from ofcjax.analysis.names import listed
+from ofcjax.config.grid import ExcitationSection, GridSection
+from ofcjax.config.run import BAND_HZ
+from ofcjax.config.source import Source
 from ofcjax.errors import InputError
 from ofcjax.formats import read_case
 from ofcjax.grid.topology import name_buses
-from ofcjax.study.draft import Costs, Draft, draft_for, rounded
-from ofcjax.study.grid import ExcitationSection, GridSection, inverter_fuels_in, read_grid
-from ofcjax.study.source import Source
+from ofcjax.study.grid import inverter_fuels_in, read_grid
 from ofcjax.study.study import Study
-from ofcjax.system.metrics import BAND_HZ
+from ofcjax.workflows.new.draft import Costs, Draft, draft_for, rounded
 
 _RESTORED = 0.02  # of the largest deviation: the most that may remain over the last tenth of the run
 _SMALLER = 5  # divides the load step, for a grid that cannot bear the first

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ofcjax.grid.case import BASE_MVA
+from ofcjax.paper.experiments import Theory
 from ofcjax.report import style
 from ofcjax.report.style import COLOURS, GREY, Plot
-from ofcjax.study.paper import Theory
-from ofcjax.study.result import Result
+from ofcjax.results.result import Result
 
 LOADED_BUSES, FAULTED_BUSES = (3, 15, 23, 24, 25), (4, 14)
 

@@ -5,7 +5,7 @@ import numpy as np
 from ofcjax.analysis.names import listed
 from ofcjax.devices.fleet import FleetState
 from ofcjax.devices.group import Devices
-from ofcjax.study.timeline import Timeline
+from ofcjax.results.timeline import Timeline
 from ofcjax.system.simulate import Run, Status
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ofcjax.config.run import BAND_HZ
 from ofcjax.devices import fleet
 from ofcjax.devices.group import Devices
 from ofcjax.devices.third_order import Droop
@@ -14,7 +15,6 @@ from ofcjax.grid.case import BASE_MVA, SLACK, Case, bus_load
 from ofcjax.grid.names import Names
 from ofcjax.grid.powerflow import solve_power_flow
 from ofcjax.grid.topology import islands
-from ofcjax.system.metrics import BAND_HZ
 
 PerUnit = Float[np.ndarray, " unit"]
 

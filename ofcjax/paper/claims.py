@@ -7,11 +7,11 @@ import numpy as np
 
 from ofcjax.analysis.optimality import excess_cost_percent
 from ofcjax.grid.case import BASE_MVA
-from ofcjax.report.paper import readings as read
-from ofcjax.report.paper.figures import FAULTED_BUSES, LOADED_BUSES
-from ofcjax.report.paper.readings import STAGE_ENDS_S, figures
-from ofcjax.study.paper import PREDICTION_ERROR, Experiments, Theory
-from ofcjax.study.result import Result
+from ofcjax.paper import readings as read
+from ofcjax.paper.experiments import PREDICTION_ERROR, Experiments, Theory
+from ofcjax.paper.figures import FAULTED_BUSES, LOADED_BUSES
+from ofcjax.paper.readings import STAGE_ENDS_S, figures
+from ofcjax.results.result import Result
 
 PRINTED_MW = np.array([[927, 610, 834, 1043], [968, 652, 850, 1080]])  # the paper's Table II
 

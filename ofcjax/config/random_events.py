@@ -1,20 +1,13 @@
 """[[ensemble.events]]: events whose place, size and time are drawn afresh for each member."""
 
 import math
-from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
-from ofcjax.ensemble.members import Drawn
-from ofcjax.ensemble.sampling import Choice, Distribution, Normal, Uniform
-from ofcjax.errors import InputError
-from ofcjax.grid.case import bus_load
-from ofcjax.grid.names import Labels, Names
-from ofcjax.study.events import LinkSwitching
-from ofcjax.study.section import BadKey, BusPair, Link, Positive, Section, Whole
-from ofcjax.system import events as tables
+from ofcjax.config.sampling import Choice, Distribution, Normal, Uniform
+from ofcjax.config.section import BadKey, BusPair, Link, Positive, Section, Whole
 
 _FARTHEST_SD = 6  # from the mean, for the near end of a truncated normal
 
@@ -72,39 +65,21 @@ RandomPositive = Annotated[_Random, _random(0, above=True)]
 RandomShare = Annotated[_Random, _random(0, 1), Field(validate_default=True)]
 
 
-class _Draw(Section):
+class _RandomEvent(Section):
     time_s: RandomNonNegative = 0.0
     count: Annotated[Whole, Field(ge=1)] = 1  # independent events of this kind in each member
     probability: Annotated[float, Field(gt=0, le=1)] = 1.0  # of each
 
-    def parts(self, names: Names, labels: Labels) -> tuple[Drawn, ...]:
-        return (Drawn(*self.columns(names, labels), self.probability),) * self.count
 
-    def columns(self, names: Names, labels: Labels) -> tuple[str, Any]:
-        """A field of `Events`, and that table with a distribution for each column."""
-        raise NotImplementedError
-
-
-class _AtBuses(_Draw):
+class _AtBuses(_RandomEvent):
     buses: Annotated[list[Whole], Field(min_length=1)] | None = None
 
 
-class _OnLines(_Draw):
+class _OnLines(_RandomEvent):
     lines: Annotated[list[BusPair], Field(min_length=1)] | None = None
 
-    def branch(self, names: Names) -> Choice:
-        """Each closed circuit between a pair of buses is a candidate."""
-        branches = names.case.branches
-        if self.lines is None:
-            return _among(np.flatnonzero(branches.closed), "the grid has no closed line")
-        ends = np.sort([branches.from_bus, branches.to_bus], axis=0).T
-        found = [np.flatnonzero(branches.closed & (ends == sorted(map(names.bus, line))).all(1)) for line in self.lines]
-        for line, circuits in zip(self.lines, found, strict=True):
-            _among(circuits, f"no closed line joins buses {line[0]} and {line[1]}")
-        return _among(np.concatenate(found))
 
-
-class _Faults(_Draw):
+class _Faults(_RandomEvent):
     reactance_pu: RandomNonNegative
     resistance_pu: RandomNonNegative = 0.0
     duration_s: RandomPositive
@@ -115,76 +90,29 @@ class LoadSteps(_AtBuses):
     mw: RandomAmount
     mvar: RandomAmount = 0.0
 
-    def columns(self, names: Names, labels: Labels) -> tuple[str, Any]:
-        loaded = np.flatnonzero(bus_load(names.case.buses, np.ones(len(labels.buses))).real > 0)
-        bus = _among(list(map(names.bus, self.buses)) if self.buses else loaded, "no bus has load: give buses")
-        return "load_steps", tables.LoadSteps._make((self.time_s, bus, self.mw, self.mvar))
-
 
 class GeneratorTrips(_AtBuses):
     kind: Literal["generator-trip"]
-
-    def columns(self, names: Names, labels: Labels) -> tuple[str, Any]:
-        at = names.case.generators.bus
-        found = [np.flatnonzero(at == names.bus(bus)) for bus in self.buses or ()]
-        for bus, machines in zip(self.buses or (), found, strict=True):
-            _among(machines, f"bus {bus} has no generator in service")
-        machine = _among(np.concatenate(found) if found else np.arange(len(at)))
-        return "generator_trips", tables.GeneratorTrips._make((self.time_s, machine))
 
 
 class LineTrips(_OnLines):
     kind: Literal["line-trip"]
 
-    def columns(self, names: Names, labels: Labels) -> tuple[str, Any]:
-        return "line_switchings", tables.Switchings._make((self.time_s, self.branch(names), _OPEN))
-
 
 class BusFaults(_Faults, _AtBuses):
     kind: Literal["bus-fault"]
-
-    def columns(self, names: Names, labels: Labels) -> tuple[str, Any]:
-        bus = _among(list(map(names.bus, self.buses or labels.buses)))
-        return "bus_faults", tables.BusFaults._make(
-            (self.time_s, self.duration_s, bus, self.reactance_pu, self.resistance_pu)
-        )
 
 
 class LineFaults(_Faults, _OnLines):
     kind: Literal["line-fault"]
     position: RandomShare = Field(default_factory=lambda: Spread(low=0, high=1))  # from the line's from bus in the case
 
-    def columns(self, names: Names, labels: Labels) -> tuple[str, Any]:
-        columns = (
-            self.time_s,
-            self.duration_s,
-            self.branch(names),
-            self.position,
-            self.reactance_pu,
-            self.resistance_pu,
-        )
-        return "line_faults", tables.LineFaults._make(columns)
 
-
-class LinkLosses(_Draw):
+class LinkLosses(_RandomEvent):
     kind: Literal["link-loss"]
     links: Annotated[list[Link], Field(min_length=1)] | None = None
 
-    def columns(self, names: Names, labels: Labels) -> tuple[str, Any]:
-        losses = [LinkSwitching(kind=self.kind, time_s=0, link=link) for link in self.links or ()]
-        named = [tables.Switchings(*loss.row(names, labels)[1]).index for loss in losses]
-        link = _among(named or range(len(labels.links)), "the study has no links: list them under [controller]")
-        return "link_switchings", tables.Switchings._make((self.time_s, link, _OPEN))
 
-
-Draw = Annotated[
+RandomEvent = Annotated[
     LoadSteps | GeneratorTrips | LineTrips | BusFaults | LineFaults | LinkLosses, Field(discriminator="kind")
 ]
-
-_OPEN = Choice(np.array([False]))
-
-
-def _among(positions: Sequence[Any] | np.ndarray, if_none: str = "") -> Choice:
-    if not len(positions):
-        raise InputError(if_none)
-    return Choice(np.array(positions, np.int32))

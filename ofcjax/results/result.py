@@ -9,14 +9,14 @@ from jaxtyping import Float
 
 from ofcjax.analysis.equilibrium import equilibrium
 from ofcjax.analysis.lyapunov import lyapunov
+from ofcjax.results.failure import explain_failure
+from ofcjax.results.reserve import reserve_in_run
+from ofcjax.results.timeline import Timeline
+from ofcjax.results.variables import variables_of
 from ofcjax.store.folder import OutputFolder
 from ofcjax.store.netcdf import write_netcdf
 from ofcjax.store.summary import FORMAT_VERSION
 from ofcjax.store.tables import write_csv
-from ofcjax.study.failure import explain_failure
-from ofcjax.study.reserve import reserve_in_run
-from ofcjax.study.timeline import Timeline
-from ofcjax.study.variables import variables_of
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.simulate import Run, Status
 from ofcjax.system.trajectory import Trajectory

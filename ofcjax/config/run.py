@@ -1,13 +1,16 @@
 """[run]: how long, how finely and with which solver."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ofcjax.config.section import BadKey, Positive, Section
 from ofcjax.limits import MAX_DURATION_S, MAX_SAMPLES
-from ofcjax.study.section import BadKey, Positive, Section
-from ofcjax.system.metrics import BAND_HZ
-from ofcjax.system.simulate import TOLERANCE, Solver
+
+BAND_HZ = 0.005
+TOLERANCE = 1e-4
+
+Solver = Literal["auto", "adaptive", "kvaerno5"]
 
 
 class RunSection(Section):

@@ -63,6 +63,16 @@ def _identifier(value: Any) -> Any:
     return str(value).strip() if type(value) in (int, str) else value
 
 
+def dotted(table: Any) -> Any:
+    """A table whose keys hold a dot, such as TGOV1.r. TOML reads one that is not in quotes as a table within it."""
+    if not isinstance(table, dict):
+        return table
+    inner = {
+        f"{key}.{name}": value for key, part in table.items() if isinstance(part, dict) for name, value in part.items()
+    }
+    return {key: value for key, value in table.items() if not isinstance(value, dict)} | inner
+
+
 def existing_file(name: Any, info: ValidationInfo) -> Path:
     """The file that a study names, relative to the study's own folder. Either kind of slash will do."""
     if not isinstance(name, str):

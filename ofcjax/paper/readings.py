@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ofcjax.analysis.optimality import least_cost_mw
-from ofcjax.study.result import Result
-from ofcjax.system.metrics import BAND_HZ
+from ofcjax.config.run import BAND_HZ
+from ofcjax.results.result import Result
 
 STEPS_S = (10.0, 70.0)  # when the load rises
 STAGE_ENDS_S = (70.0, 130.0)

@@ -1,0 +1,1 @@
+"""Writing a first study for a grid."""
