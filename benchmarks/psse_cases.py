@@ -4,10 +4,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import tomlkit
 from jaxtyping import Float
 
-from ofcjax.config.source import Source
 from ofcjax.results.result import Result
 from ofcjax.study.study import Study
 
@@ -117,9 +115,9 @@ def study_of(
     raw: Path, dyr: Path, events: list[dict[str, Any]], run: dict[str, float] | None = None, **grid: Any
 ) -> Study:
     """A RAW and DYR pair with no controller. `grid` has further keys of that section."""
-    sections = {"grid": {"case": str(raw.resolve()), "dynamics": str(dyr.resolve()), **grid}, "events": events}
+    sections = {"grid": {"case": raw, "dynamics": dyr, **grid}, "events": events}
     sections["run"] = {"until_s": UNTIL_S, "sample_s": SAMPLE_S} | (run or {})
-    return Study(Source(Path("benchmark.toml"), tomlkit.dumps(sections)))
+    return Study.from_dict(sections)
 
 
 def completed(study: Study) -> Result:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ofcjax.api import TunedGains, check_study, run_ensemble, tune_gains
+    from ofcjax.control import AGC, DAI, Centralized, DroopOnly, PrimalDual
     from ofcjax.control.base import AbstractController, Bounds, Measurements, PerLink, PerUnit, Units
     from ofcjax.control.dispatch import AbstractCost
     from ofcjax.control.droop import follow
@@ -20,18 +21,24 @@ if TYPE_CHECKING:
     from ofcjax.study.study import Study, load_study
     from ofcjax.system.events import Events
     from ofcjax.system.loop import ClosedLoop
+    from ofcjax.system.members import simulate_ensemble
     from ofcjax.system.simulate import Run, Status, simulate
 
 __all__ = [
+    "AGC",
+    "DAI",
     "AbstractController",
     "AbstractCost",
     "Bounds",
+    "Centralized",
     "ClosedLoop",
+    "DroopOnly",
     "Events",
     "InputError",
     "Measurements",
     "PerLink",
     "PerUnit",
+    "PrimalDual",
     "Result",
     "Run",
     "Status",
@@ -44,11 +51,13 @@ __all__ = [
     "plot",
     "run_ensemble",
     "simulate",
+    "simulate_ensemble",
     "tune_gains",
 ]
 
 _HOMES = {
     "api": ("TunedGains", "check_study", "run_ensemble", "tune_gains"),
+    "control": ("AGC", "Centralized", "DAI", "DroopOnly", "PrimalDual"),
     "control.base": ("AbstractController", "Bounds", "Measurements", "PerLink", "PerUnit", "Units"),
     "control.dispatch": ("AbstractCost",),
     "control.droop": ("follow",),
@@ -58,6 +67,7 @@ _HOMES = {
     "study.study": ("Study", "load_study"),
     "system.events": ("Events",),
     "system.loop": ("ClosedLoop",),
+    "system.members": ("simulate_ensemble",),
     "system.simulate": ("Run", "Status", "simulate"),
 }
 

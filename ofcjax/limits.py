@@ -5,6 +5,7 @@ from os import PathLike
 from ofcjax.errors import InputError
 
 MAX_FILE_BYTES = 500_000_000
+MAX_STUDY_BYTES = 20_000_000  # a study with the most events and a large neural network is a tenth of this
 MAX_BUSES = 500_000
 MAX_MATRIX_ENTRIES = 50_000_000  # computed by the statements of one MATPOWER file, all told
 MAX_EVENTS = 10_000  # of one run

@@ -5,13 +5,14 @@ from typing import Annotated
 import typer
 
 from ofcjax.cli import terminal
-from ofcjax.cli.options import Device, StudyName
+from ofcjax.cli.options import Device, Set, StudyName, read_study
 from ofcjax.cli.startup import start_jax
 
 
 def check(
     study_name: StudyName,
     json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON, and nothing else.")] = False,
+    changes: Set = None,
     device: Device = "auto",
 ) -> None:
     """Say whether a study will work: its assumptions, eigenvalues and delay margin."""
@@ -19,11 +20,10 @@ def check(
     from ofcjax.report import check as words
     from ofcjax.report.run import describe
     from ofcjax.store.summary import strict_json
-    from ofcjax.study.study import load_study
     from ofcjax.workflows.check import check_study
 
     with terminal.progress("Reading"):
-        study = load_study(study_name)
+        study = read_study(study_name, changes)
     terminal.warn(study.warnings)
     with terminal.progress("Checking"):
         checked = check_study(study)

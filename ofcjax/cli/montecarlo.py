@@ -10,7 +10,7 @@ from typer import Option
 
 from ofcjax.cli import terminal
 from ofcjax.cli.cores import start_on_cores
-from ofcjax.cli.options import Device, Force, Out, Precision, StudyName, refuse_both
+from ofcjax.cli.options import Device, Force, Out, Precision, Set, StudyName, read_study, refuse_both
 from ofcjax.errors import InputError
 from ofcjax.limits import MAX_MEMBERS
 
@@ -37,6 +37,7 @@ def montecarlo(
     resume: Resume = False,
     force: Force = False,
     scheduler: Scheduler = None,
+    changes: Set = None,
     device: Device = "auto",
     precision: Precision = "float64",
     batch_size: BatchSize = None,
@@ -55,7 +56,6 @@ def montecarlo(
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
     from ofcjax.study.identity import identity, method
-    from ofcjax.study.study import load_study
     from ofcjax.study.writing import write_study
     from ofcjax.workflows.montecarlo import limits_of, plan
 
@@ -64,7 +64,7 @@ def montecarlo(
     resume = resume and Archive.exists(out)
     folder, timings = OutputFolder(out, force or resume), Timings(load_s=0, compile_s=0, compute_s=0, output_s=0)
     with timings.stage("load"), terminal.progress("Reading and checking"):
-        study = load_study(study_name)
+        study = read_study(study_name, changes)
         with study.source.at("ensemble"):
             study.ensemble.require(members := members or len(study.ensemble))
         job, warnings = plan(study, batch_size)

@@ -1,11 +1,14 @@
 """The arguments and options that commands share."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
 from ofcjax.errors import InputError
+
+if TYPE_CHECKING:
+    from ofcjax.study.study import Study
 
 StudyName = Annotated[
     str, Argument(metavar="STUDY", help="A study file, or a bundled example such as load-steps or ensemble.")
@@ -13,8 +16,21 @@ StudyName = Annotated[
 CaseName = Annotated[str, Argument(metavar="CASE", help="A MATPOWER (.m, .mat) or PSS/E (.raw) file, or new-england.")]
 Out = Annotated[Path, Option("--out", "-o", metavar="FOLDER", help="Where to write the results.")]
 Force = Annotated[bool, Option("--force", help="Replace earlier results.")]
+Set = Annotated[
+    list[str] | None,
+    Option(
+        "--set", metavar="KEY=VALUE", help="Change a key of the study, such as grid.load_scale=0.8. Repeat it for more."
+    ),
+]
 Device = Annotated[Literal["auto", "cpu", "gpu"], Option(help="Where to compute; auto takes a GPU if JAX has one.")]
 Precision = Annotated[Literal["float64", "float32"], Option(help="float32 is faster on most GPUs, and coarser.")]
+
+
+def read_study(name: str, changes: list[str] | None) -> "Study":
+    from ofcjax.config.changes import assignments
+    from ofcjax.study.study import load_study
+
+    return load_study(name, assignments(changes or ()))
 
 
 def refuse_both(resume: bool, force: bool) -> None:

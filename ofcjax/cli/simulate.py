@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ofcjax.cli import terminal
-from ofcjax.cli.options import Device, Force, Out, Precision, StudyName
+from ofcjax.cli.options import Device, Force, Out, Precision, Set, StudyName, read_study
 from ofcjax.cli.startup import start_jax
 
 Member = Annotated[int | None, typer.Option(metavar="K", min=0, help="Replay member K of [ensemble].")]
@@ -16,6 +16,7 @@ def simulate(
     out: Out,
     member: Member = None,
     force: Force = False,
+    changes: Set = None,
     device: Device = "auto",
     precision: Precision = "float64",
 ) -> None:
@@ -25,12 +26,12 @@ def simulate(
     from ofcjax.report.words import metric_rows
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
-    from ofcjax.study.study import load_study
     from ofcjax.study.writing import write_study
 
     folder, timings = OutputFolder(out, force), Timings()
     with timings.stage("load"), terminal.progress("Reading and checking"):
-        study = load_study(study_name) if member is None else load_study(study_name).member(member)
+        study = read_study(study_name, changes)
+        study = study if member is None else study.member(member)
         events, warnings = study.events(), list(study.warnings)
         if not events.tables:
             warnings.append("the study has no [[events]], so nothing will move")

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ofcjax.cli import terminal
-from ofcjax.cli.options import Device, Force, Out, StudyName
+from ofcjax.cli.options import Device, Force, Out, Set, StudyName, read_study
 from ofcjax.cli.startup import start_jax
 
 Total = Annotated[
@@ -27,6 +27,7 @@ def worst_case(
     starts: Starts = 8,
     seed: Seed = 0,
     force: Force = False,
+    changes: Set = None,
     device: Device = "auto",
 ) -> None:
     """Find where a change of load deepens the dip most."""
@@ -34,7 +35,6 @@ def worst_case(
     from ofcjax.report import worst as report
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
-    from ofcjax.study.study import load_study
     from ofcjax.study.writing import write_study
     from ofcjax.system.events import Events
     from ofcjax.tune.worst import worst_placement
@@ -42,7 +42,7 @@ def worst_case(
 
     folder, timings = OutputFolder(out, force), Timings()
     with timings.stage("load"), terminal.progress("Reading and checking"):
-        study = load_study(study_name)
+        study = read_study(study_name, changes)
         buses, run = candidates(study, bus or ()), study.settings.run
         warnings = [*study.warnings, *study.foresee(Events())]
         if study.events().tables:

@@ -1,21 +1,22 @@
-"""The text of a study file, and errors that point into it."""
+"""The keys of a study as they were given, and errors that point to where."""
 
 import bisect
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from ofcjax.config.changes import Change, Key, apply, changes_of, name_of
 from ofcjax.config.section import BadKey, Section, suggestion
 from ofcjax.errors import InputError, excerpt
 
-Key = tuple[str | int, ...]  # the way to a value, such as ("events", 0, "bus")
 Model = TypeVar("Model", bound=Section)
 
 _WANTED = {
@@ -40,25 +41,52 @@ _WANTED = {
 
 @dataclass(frozen=True)
 class Source:
-    """A study file as written."""
+    """A study's keys: those `written` in a file, if there is one, and the `changes` made since.
+
+    Paths are relative to the folder of `path`.
+    """
 
     path: Path
-    text: str
+    written: str = ""
+    changes: tuple[Change, ...] = ()
+
+    def changed(self, values: Mapping[Any, Any]) -> "Source":
+        """With these values set, or removed where the value is None."""
+        try:
+            return Source(self.path, self.written, self.changes + changes_of(values))
+        except InputError as error:
+            raise InputError(error.cause, self.path) from None
+
+    @cached_property
+    def data(self) -> dict[str, Any]:
+        return self._with_changes(self._parse())
+
+    @cached_property
+    def text(self) -> str:
+        """As TOML. Whatever has not been changed stays as it was written, comments included."""
+        if not self.changes:
+            return self.written
+        import tomlkit  # slow to import, and most runs change nothing
+
+        text = tomlkit.dumps(self._with_changes(tomlkit.parse(self.written)))
+        with suppress(tomllib.TOMLDecodeError):
+            if tomllib.loads(text) == self.data:
+                return text
+        return tomlkit.dumps(self.data)  # some layouts cannot take a new table in place
 
     def validate(self, model: type[Model]) -> Model:
         """The checked contents, or an `InputError` for the first fault."""
-        data = self._parse()
         try:
-            return model.model_validate(data, context={"folder": self.path.parent})
+            return model.model_validate(self.data, context={"folder": self.path.parent})
         except ValidationError as error:
-            cause, key = _explain(error.errors()[0], data)
+            cause, key = _explain(error.errors()[0], self.data)
             raise self.error(cause, *key) from None
 
     def error(self, cause: str, *key: str | int) -> InputError:
-        """An error that names this file, the key and its line."""
-        name = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
-        line = self._line_of(key)
-        return InputError(cause, self.path, f"line {line}, {name}" if line else name or None)
+        """An error that names this file, the key and, unless the value has been changed since, its line."""
+        changed = any(key[: len(own)] == own or (len(key) > 1 and own[: len(key)] == key) for own, _ in self.changes)
+        line = None if changed else self._line_of(key)
+        return InputError(cause, self.path, f"line {line}, {name_of(key)}" if line else name_of(key) or None)
 
     @contextmanager
     def at(self, *key: str | int) -> Iterator[None]:
@@ -70,21 +98,29 @@ class Source:
                 raise
             raise self.error(error.cause, *key) from None
 
+    def _with_changes(self, document: Any) -> Any:
+        for change in self.changes:
+            try:
+                apply(document, change)
+            except InputError as error:
+                raise InputError(error.cause, self.path, name_of(change[0])) from None
+        return document
+
     def _parse(self) -> dict[str, Any]:
         try:
-            return tomllib.loads(self.text)
+            return tomllib.loads(self.written)
         except RecursionError:
             raise InputError("lists or tables are nested too deeply", self.path) from None
         except ValueError as error:
             cause, _, where = str(error).partition(" (at ")
-            lines = self.text.rstrip("\n").split("\n")
+            lines = self.written.rstrip("\n").split("\n")
             number = min(int(found[1]), len(lines)) if (found := re.match(r"line (\d+)", where)) else len(lines)
             line = lines[number - 1].strip()
             raise InputError(f"not valid TOML: {cause}, in {excerpt(line)}{_hint(line)}", self.path, number) from None
 
     def _line_of(self, key: Key) -> int | None:
         """No TOML parser keeps positions, so find the fewest lines that hold the key, or else its table."""
-        lines, data = self.text.split("\n"), self._parse()
+        lines, data = self.written.split("\n"), self._parse()
         while key and not _holds(data, key):
             key = key[:-1]
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ofcjax.control import delay
 from ofcjax.control.base import AbstractController, Bounds, Measurements, PerUnit, Units, shares
+from ofcjax.control.defaults import usual
 from ofcjax.control.droop import follow
 
 
@@ -20,7 +21,7 @@ class AGC(AbstractController):
     """A centre integrates the frequency error and shares it out, with no regard to costs or limits."""
 
     k_f: Float[Array, ""]
-    r: PerUnit  # each unit's share; those in service are scaled to add up to 1
+    r: PerUnit = usual(1.0)  # each unit's share; those in service are scaled to add up to 1
     delay_s: delay.Delay = None
 
     def start(self, units: Units) -> AGCState:

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from ofcjax.control import delay, multipliers
 from ofcjax.control.base import AbstractController, Bounds, Measurements, PerUnit, Units
+from ofcjax.control.defaults import usual
 from ofcjax.control.multipliers import positive
 
 
@@ -19,9 +20,9 @@ class CentralizedState(NamedTuple):
 class Centralized(AbstractController):
     """Primal-dual gradient dynamics on the dispatch problem. The centre measures the whole demand."""
 
-    k_p: PerUnit
-    k_mu: Float[Array, ""]
-    k_gamma: PerUnit
+    k_p: PerUnit = usual(1.0)
+    k_mu: Float[Array, ""] = usual(0.25)  # 1 over the number of units, for four of them
+    k_gamma: PerUnit = usual(1.0)
     delay_s: delay.Delay = None
 
     def start(self, units: Units) -> CentralizedState:

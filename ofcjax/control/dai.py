@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ofcjax.control import delay
 from ofcjax.control.base import AbstractController, Measurements, PerUnit, Units
+from ofcjax.control.defaults import usual
 from ofcjax.control.droop import follow
 
 
@@ -18,7 +19,7 @@ class DAI(AbstractController):
     """Each unit integrates its own frequency error into a price, and averages that with its neighbours'."""
 
     k_i: PerUnit
-    k_c: PerUnit
+    k_c: PerUnit = usual(1.0)
     delay_s: delay.Delay = None
 
     def start(self, units: Units) -> DAIState:

@@ -1,8 +1,10 @@
-"""Gains for AGC and distributed averaging that suit the size of a grid."""
+"""Usual gains. Those of AGC and distributed averaging suit the size of a grid."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -13,6 +15,11 @@ from ofcjax.devices.third_order import DROOP_GAIN, DROOP_RATE_PU, ThirdOrder
 _RATE_PER_S = 0.5
 _RATE_WITH_TURBINES_PER_S = 0.05
 _CONSENSUS_PER_S = 1.0
+
+
+def usual(value: float) -> Any:
+    """The default of a gain. `ClosedLoop.with_controller` turns the number into an array of the right length."""
+    return eqx.field(default=value)
 
 
 def integral_gain(devices: Devices, controlled: Sequence[int], frequency_hz: float) -> float:

@@ -8,8 +8,10 @@ import numpy as np
 
 from ofcjax.control import delay, multipliers
 from ofcjax.control.base import AbstractController, Bounds, Measurements, PerLink, PerUnit, Units, shares
+from ofcjax.control.defaults import usual
 from ofcjax.control.dispatch import curvature_range
 from ofcjax.control.multipliers import positive
+from ofcjax.errors import InputError
 
 
 class PrimalDualState(NamedTuple):
@@ -26,15 +28,19 @@ class PrimalDual(AbstractController):
     Under a delay, both ends of a link compare values of μ of the same age, so the equilibrium stays optimal.
     """
 
-    k_p: PerUnit
-    k_mu: PerUnit
-    k_z: PerLink
-    k_gamma: PerUnit
-    tau: PerUnit
+    k_p: PerUnit = usual(1.0)
+    k_mu: PerUnit = usual(1.0)
+    k_z: PerLink = usual(1.0)
+    k_gamma: PerUnit = usual(1.0)
+    tau: PerUnit = usual(1.0)
     demand: Literal["estimated", "measured", "predicted"] = eqx.field(static=True, default="estimated")
     prediction_error: float = eqx.field(static=True, default=0.0)
     delay_s: delay.Delay = None
     split: PerUnit | None = None  # weights by which measured demand is shared into virtual loads; equal by default
+
+    def __check_init__(self) -> None:
+        if self.demand not in ("estimated", "measured", "predicted"):
+            raise InputError(f"demand is {self.demand!r}, but must be 'estimated', 'measured' or 'predicted'")
 
     def start(self, units: Units) -> PrimalDualState:
         mu = jnp.full_like(units.setpoint, -units.start_price)

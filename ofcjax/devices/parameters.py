@@ -40,10 +40,12 @@ def label(meaning: str) -> Any:
     return eqx.field(metadata={"parameter": Parameter("", meaning, text=True)})
 
 
+def declared(model: type) -> dict[str, Parameter]:
+    return {
+        field.name: field.metadata["parameter"] for field in dataclasses.fields(model) if "parameter" in field.metadata
+    }
+
+
 def recorded(model: type) -> dict[str, Parameter]:
     """The parameters in a model's DYR record, in order: its declared fields, less those named in `unrecorded`."""
-    return {
-        field.name: field.metadata["parameter"]
-        for field in dataclasses.fields(model)
-        if "parameter" in field.metadata and field.name not in getattr(model, "unrecorded", ())
-    }
+    return {name: each for name, each in declared(model).items() if name not in getattr(model, "unrecorded", ())}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ofcjax.devices.base import Record
+from ofcjax.devices.base import AbstractDevice, Record
 from ofcjax.devices.catalogue import MODELS
 from ofcjax.devices.parameters import Parameter, recorded
 from ofcjax.errors import InputError
@@ -25,11 +25,16 @@ def parameters_of(record: DyrRecord, source_impedance: complex, path: FilePath) 
     model = MODELS[record.model]
     try:
         values = _named(record)
-        for cause in (*_out_of_range(recorded(model), values), *model.faults(values)):
+        for cause in record_faults(model, values):
             raise InputError(cause)
         return model.completed(values, source_impedance)
     except InputError as error:
         raise refusal(record, error.cause, path) from None
+
+
+def record_faults(model: type[AbstractDevice], values: Record) -> Iterator[str]:
+    yield from _out_of_range(recorded(model), values)
+    yield from model.faults(values)
 
 
 def text_of(record: DyrRecord, field: str) -> str:

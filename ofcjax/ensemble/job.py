@@ -21,7 +21,16 @@ from ofcjax.system.simulate import Status
 FAN_MEMBERS = 4096  # those whose frequency is kept; a percentile of so many is within about one of the truth
 
 # A stored status or path is a position in one of these, so new ones go at the end.
-STATUSES = ("ok", "no-start", "not-finite", "loss-of-synchronism", "collapse", "too-many-steps")
+STATUSES = (
+    "ok",
+    "no-start",
+    "not-finite",
+    "loss-of-synchronism",
+    "collapse",
+    "too-many-steps",
+    "invalid-input",
+    "inaccurate",
+)
 ROUTES = ("none", "adaptive", "fast", "refined")
 OK, NO_START, NOT_FINITE = range(3)
 

@@ -20,6 +20,7 @@ from ofcjax.ensemble.sharding import Sharded, each, join, rows
 from ofcjax.system.batch import Ladder, ladder_for, simulate_batch
 from ofcjax.system.events import Events, LoadSteps
 from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.members import fast_instants
 from ofcjax.system.metrics import Metrics, Response
 from ofcjax.system.simulate import Status, simulate
 
@@ -134,16 +135,6 @@ def _patience(loop: ClosedLoop, until_s: float, tolerance: float) -> int:
     """
     steps = (96 + 3 * math.ceil(until_s)) * (1 if loop.network.topology.buses <= 100 else 2)
     return round(steps * max(1, ADAPTIVE_TOLERANCE / tolerance) ** 0.25)
-
-
-def fast_instants(members: Events, until_s: float) -> Int[np.ndarray, " member"]:
-    """At how many distinct instants each member has load steps; 0 for one that has any other event."""
-    if members.load_steps is None:
-        return np.zeros(len(members.instants[0]), int)  # type: ignore[arg-type]
-    times = np.sort(members.load_steps.time_s, axis=1)
-    count = ((times < until_s) & (times != np.roll(times, 1, axis=1)) | (np.arange(times.shape[1]) == 0)).sum(axis=1)
-    others = [(kind.time_s < until_s).any(axis=1) for name, kind in members.tables.items() if name != "load_steps"]
-    return np.where(np.any(others, axis=0), 0, count)
 
 
 def _batch(shared: tuple[Ladder, Array, int, Array], steps: LoadSteps) -> tuple:

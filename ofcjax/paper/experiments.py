@@ -19,24 +19,21 @@ from ofcjax.analysis.names import unit_names
 from ofcjax.analysis.potential import least_curvature
 from ofcjax.analysis.scope import bounded_disturbance
 from ofcjax.analysis.stages import stages
-from ofcjax.config.source import Key, Source
-from ofcjax.formats.text import read_text
 from ofcjax.results.result import Result
 from ofcjax.study.study import EXAMPLES, Study, load_study
 from ofcjax.study.together import run_together
-from ofcjax.study.writing import edited
 from ofcjax.system.events import Events
 
 PREDICTION_ERROR = 0.1
 _UNTIL_S = 130.0  # for every run, so that they can share a compilation
 
-Changes = Mapping[Key, Any]
+Changes = Mapping[str, Any]
 
 _GAINS = ("k_p", "k_mu", "k_z", "k_gamma", "tau")
-_AGC: Changes = {("controller", "kind"): "agc"} | {("controller", key): None for key in (*_GAINS, "demand")}
-_PREDICTED: Changes = {("controller", "demand"): "predicted", ("controller", "prediction_error"): PREDICTION_ERROR}
-_DETAILED: Changes = {("grid", "dynamics"): "detailed.dyr", ("grid", "lossless"): False}
-_FULL_LOAD: Changes = {("grid", "load_scale"): 1.0}
+_AGC: Changes = {"controller.kind": "agc"} | {f"controller.{key}": None for key in (*_GAINS, "demand")}
+_PREDICTED: Changes = {"controller.demand": "predicted", "controller.prediction_error": PREDICTION_ERROR}
+_DETAILED: Changes = {"grid.dynamics": "detailed.dyr", "grid.lossless": False}
+_FULL_LOAD: Changes = {"grid.load_scale": 1.0}
 
 
 class Theory(NamedTuple):
@@ -60,7 +57,7 @@ class Experiments(NamedTuple):
 def plan() -> dict[str, tuple[str, Changes]]:
     """Each run's name, the bundled example on which it is based, and what it changes."""
     tuned = load_study("detailed-tuned").settings.controller
-    retuned: Changes = {**_DETAILED, **{("controller", gain): getattr(tuned, gain) for gain in _GAINS}}
+    retuned: Changes = {**_DETAILED, **{f"controller.{gain}": getattr(tuned, gain) for gain in _GAINS}}
     return {
         "steps": ("load-steps", {}),
         "agc": ("load-steps", _AGC),
@@ -70,7 +67,7 @@ def plan() -> dict[str, tuple[str, Changes]]:
         "theory": ("exact-theory", {}),
         "governor": ("load-steps", _DETAILED),
         "retuned": ("load-steps", retuned),
-        "direct": ("load-steps", {**_DETAILED, ("controller", "actuator"): "direct"}),
+        "direct": ("load-steps", {**_DETAILED, "controller.actuator": "direct"}),
         "detailed agc": ("load-steps", {**_DETAILED, **_AGC}),
         "detailed trip": ("generator-trip", _DETAILED),
         "detailed fault": ("line-fault", _DETAILED),
@@ -95,13 +92,12 @@ def run_experiments(on_run: Callable[[int], None] = lambda done: None) -> Experi
 
 
 def variant(example: str, changes: Changes) -> Study:
-    path = EXAMPLES / f"{example}.toml"
-    return Study(Source(path, edited(read_text(path), {("run", "until_s"): _UNTIL_S, **changes})))
+    return load_study(EXAMPLES / f"{example}.toml", {"run.until_s": _UNTIL_S, **changes})
 
 
 def _theory(studies: dict[str, Study], runs: dict[str, Result]) -> Theory:
     def as_printed(load_scale: float) -> tuple[float, float]:
-        study = variant("exact-theory", {("grid", "load_scale"): load_scale})
+        study = variant("exact-theory", {"grid.load_scale": load_scale})
         point = start_point(study.closed_loop())
         return spectrum(point, study.case, 1).slowest[0].eigenvalue.real, least_curvature(point)
 

@@ -157,7 +157,7 @@ def _story(study: Study, worst: Worst) -> str:
         told.append(f"and {len(happenings) - _MOST_EVENTS:,} more")
     if worst.status == "no-start" and factors is not None:
         try:
-            study.variants(factors)
+            study.plant.variant(factors)
         except InputError as error:
             told = [error.cause]
     text = "; ".join(filter(None, [own, *told])) or "nothing"

@@ -169,7 +169,9 @@ class Piece(NamedTuple):
     value: Float[Array, "signal member"]
     first_slope: Float[Array, "signal member"]
     last_slope: Float[Array, "signal member"]
-    guessed: Float[Array, "signal member"]  # the influence on them of the remainder's extrapolated trend
+    guessed: Float[
+        Array, "signal member"
+    ]  # the influence of the remainder's extrapolated trend, on those that have one
 
 
 class March(NamedTuple):
@@ -184,7 +186,7 @@ class March(NamedTuple):
     @classmethod
     def start(cls, term: BatchTerm, y: Batch, length_s: Float[Array, " member"]) -> "March":
         value = term.watch(y)
-        piece = Piece(0 * length_s, value, 0 * value, 0 * value, 0 * value)
+        piece = Piece(0 * length_s, value, 0 * value, 0 * value, 0 * value[: len(term.influence)])
         return cls(y, term.residual(y), y, length_s, piece)
 
 

@@ -118,6 +118,6 @@ class Campaign:
                 members = study.ensemble.members(positions)
                 ids, events = members.id.tolist(), members.events
                 if members.factors is not None:
-                    variants = [study.variants(members.at(k).factors) for k in range(len(ids))]  # type: ignore[arg-type]
+                    variants = [study.plant.variant(members.at(k).factors) for k in range(len(ids))]  # type: ignore[arg-type]
             loop = study.closed_loop()
             return ids, Workload(loop, events, run.until_s, band_hz=run.band_hz, solver=run.solver, variants=variants)

@@ -17,8 +17,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ofcjax.config.changes import Key
 from ofcjax.config.section import each, suggestion
-from ofcjax.config.source import Key, Source
+from ofcjax.config.source import Source
 from ofcjax.control.base import AbstractController, Measurements, Units, axis_of
 from ofcjax.errors import InputError
 from ofcjax.formats.text import read_bytes

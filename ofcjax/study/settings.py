@@ -22,6 +22,13 @@ def _list_within_limit(events: Any) -> Any:
     return events
 
 
+EventList = Annotated[list[Event], BeforeValidator(_list_within_limit)]
+
+
+class EventsAlone(Section):
+    events: EventList
+
+
 class Settings(Section):
     """Every section, checked, with its defaults filled in."""
 
@@ -29,7 +36,7 @@ class Settings(Section):
     excitation: ExcitationSection = Field(default_factory=ExcitationSection)
     controller: ControllerSection | None = None
     run: RunSection = Field(default_factory=RunSection)
-    events: Annotated[list[Event], BeforeValidator(_list_within_limit)] = Field(default_factory=list)
+    events: EventList = Field(default_factory=list)
     ensemble: EnsembleSection | None = None
     tune: TuneSection = Field(default_factory=TuneSection)
 

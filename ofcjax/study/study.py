@@ -3,8 +3,10 @@
 import copy
 import dataclasses
 import os
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from ofcjax.analysis.feasibility import assumption_warnings
 from ofcjax.analysis.modes import unstable_start
@@ -17,27 +19,29 @@ from ofcjax.errors import InputError
 from ofcjax.formats.text import FilePath, read_text
 from ofcjax.grid.names import Names
 from ofcjax.grid.transform import scale_load
-from ofcjax.limits import MAX_SAMPLED_VALUES, check_limit
+from ofcjax.limits import MAX_SAMPLED_VALUES, MAX_STUDY_BYTES, check_limit
 from ofcjax.results.result import Result
 from ofcjax.results.timeline import Timeline
 from ofcjax.study.controllers import build_control
-from ofcjax.study.custom import check_custom
-from ofcjax.study.dynamics import check_start
+from ofcjax.study.custom import check_custom, gain_settings
 from ofcjax.study.ensemble import build_ensemble
 from ofcjax.study.events import build_events
 from ofcjax.study.grid import read_grid
-from ofcjax.study.settings import Settings
-from ofcjax.study.variants import Variants
-from ofcjax.system.build import closed_loop
+from ofcjax.study.plant import Plant
+from ofcjax.study.settings import EventsAlone, Settings
+from ofcjax.study.writing import save
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.parameters import places, same_form
 from ofcjax.system.simulate import simulate
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 class Study:
-    """A study file with everything that it names read and checked. Make one with `load_study`.
+    """A study with everything that it names read and checked. Make one with `load_study` or `Study.from_dict`.
+
+    It is a value: each method that varies it gives a new study.
 
     Attributes:
         name: the file's name without its extension.
@@ -49,42 +53,71 @@ class Study:
     def __init__(self, source: Source) -> None:
         self.source, self.name = source, source.path.stem
         self.settings = settings = source.validate(Settings)
-        grid = settings.grid
         with source.at("grid"):
-            self.case, self.devices, reading = read_grid(grid, settings.excitation, source)
-        self.names = Names(self.case)
-        section = settings.controller
-        control, idle = build_control(section, self.names, self.devices, source) if section else (None, ())
-        self.control = control
+            case, devices, reading = read_grid(settings.grid, settings.excitation, source)
+        self.case, self.names, section = case, Names(case), settings.controller
+        control, idle = build_control(section, self.names, devices, source) if section else (None, ())
         self.labels = self.names.labels(control.machines, control.links) if control else self.names.labels()
         self._events = build_events(settings.events, self.names, self.labels, source)
-        with source.at("controller", "units"):
-            self._loop, flow = closed_loop(self.case, self.devices, control, loads=grid.loads, load_damping=grid.damped)
+        self.plant = Plant(settings.grid, case, devices, control, source)
+        self._loop, flow = self.plant.built
         with source.at("controller", "kind"):
             check_custom(self._loop)
-        with source.at("grid"):
-            check_start(grid.dynamics, self.case, self._loop)
-        self.timeline = Timeline(self.case, self.labels, self.devices.synchronous, self._events)
+        self.timeline = Timeline(case, self.labels, devices.synchronous, self._events)
         self.warnings: tuple[str, ...] = reading + idle + flow + self.timeline.warnings(settings.run.until_s)
+        self._beyond_keys: dict[str, Any] = {}  # the methods that gave it what its keys do not say, and their arguments
+
+    @classmethod
+    def from_dict(cls, sections: Mapping[str, Any], folder: FilePath = ".") -> "Study":
+        """A study from what a file would hold, such as {"grid": {"case": "grid.raw"}}. Paths start from `folder`."""
+        return cls(Source(Path(folder, "study")).changed(sections))
+
+    def updated(self, changes: Mapping[str, Any]) -> "Study":
+        """The study with other values, checked as a file's are: {"grid.load_scale": 0.8, "events[1].mw": 50}.
+
+        The entries of a list count from 1, and a value of None removes a key.
+        """
+        source = self.source.changed(changes)
+        if "with_controller" in self._beyond_keys and source.data.get("controller") != self.source.data["controller"]:
+            raise source.error("has been replaced by `with_controller`. Update the study before that.", "controller")
+        study = Study(source)
+        for method, argument in self._beyond_keys.items():
+            study = getattr(study, method)(argument)
+        return study
+
+    def save(self, path: FilePath) -> None:
+        """Write a study file that runs from where it lies. It replaces any file of that name."""
+        source, beyond = self.source, dict(self._beyond_keys)
+        if beyond.pop("with_controller", None) is not None:
+            own, given = Study(source).closed_loop().controller, self._loop.controller
+            assert given is not None
+            if not same_form(own, given):
+                raise source.error(
+                    "has been replaced by another law or form. Use `updated` to change its keys.", "controller"
+                )
+            source = source.changed(
+                gain_settings(given, [place.field for place in places(self._loop) if place.group is None])
+            )
+        if beyond:
+            raise InputError(f"cannot be saved, since a file has no keys for what `{min(beyond)}` gave it", source.path)
+        save(source, Path(path))
 
     def closed_loop(self) -> ClosedLoop:
         """The grid, its machines and its controller at rest, as a pytree for `simulate`."""
         return self._loop
 
-    def events(self) -> Events:
-        """The study's [[events]], as tables of arrays for `simulate`."""
-        return self._events
+    def events(self, events: Sequence[Mapping[str, Any]] | None = None) -> Events:
+        """The study's [[events]] as tables of arrays for `simulate`; or others, each given by the keys of a file."""
+        if events is None:
+            return self._events
+        source = Source(self.source.path).changed({"events": events})
+        return build_events(source.validate(EventsAlone).events, self.names, self.labels, source)
 
     @cached_property
     def ensemble(self) -> Ensemble:
         """The members of [ensemble], read when first needed. `len(study.ensemble)` is their number."""
         until_s = self.settings.run.until_s
         return build_ensemble(self.settings.ensemble, self._events, until_s, self.names, self.labels, self.source)
-
-    @property
-    def variants(self) -> Variants:
-        """Makes the loop of a member that has its own inertia, damping or load level, from its factors."""
-        return Variants(self.settings.grid, self.case, self.devices, self.control, self._loop)
 
     def members(self, which: Selection | None = None) -> Events:
         """The events of the first so many members, or of those at these positions, with a leading axis for `vmap`."""
@@ -95,30 +128,32 @@ class Study:
         """The study as the member with this number in members.csv has it: with its events, and its own loop if any."""
         with self.source.at("ensemble"):
             _, events, factors = self.ensemble.member(number)
-            study = copy.copy(self)  # only now, so that the copy shares the ensemble and does not build its own
+            study = self._varied(
+                "member", number
+            )  # only now, so that it shares the ensemble and does not build its own
             study._events = events.for_users()
             if factors is not None:
-                study.case, study._loop = scale_load(self.case, float(factors.load_level)), self.variants(factors)
+                study.case, study._loop = scale_load(self.case, float(factors.load_level)), self.plant.variant(factors)
         study.timeline = dataclasses.replace(self.timeline, case=study.case, events=study._events)
         study.warnings = tuple(dict.fromkeys(self.warnings + study.timeline.warnings(self.settings.run.until_s)))
         return study
 
     def with_controller(self, controller: AbstractController) -> "Study":
         """The study under other gains, or another control law. Its `settings` stay those of the file."""
-        study = copy.copy(self)
+        study = self._varied("with_controller", controller)
         study._loop = self._loop.with_controller(controller)
-        assert self.control is not None
-        study.control = dataclasses.replace(self.control, controller=controller)
+        study.plant = self.plant.with_control(controller=study._loop.controller)
         return study
 
     def with_cost(self, cost: AbstractCost) -> "Study":
         """The study with other costs, starting from their least-cost dispatch. Its `settings` stay the file's."""
-        if self.control is None:
+        if self.plant.control is None:
             raise InputError("has no [controller], so there are no units to give costs", self.source.path)
-        study, grid = copy.copy(self), self.settings.grid
-        study.control = control = dataclasses.replace(self.control, cost=cost)
-        study._loop, flow = closed_loop(self.case, self.devices, control, loads=grid.loads, load_damping=grid.damped)
-        check_start(grid.dynamics, self.case, study._loop)
+        if not isinstance(cost, AbstractCost):
+            raise InputError(f"expected an AbstractCost, but found {cost!r:.60}")
+        study = self._varied("with_cost", cost)
+        study.plant = dataclasses.replace(self.plant.with_control(cost=cost), case=self.case)
+        study._loop, flow = study.plant.built
         study.warnings = tuple(dict.fromkeys(self.warnings + flow))
         return study
 
@@ -131,7 +166,7 @@ class Study:
         loop = self._loop if controller is None else self._loop.with_controller(controller)
         return Result(simulate(loop, events, **dict(run)), loop, dataclasses.replace(self.timeline, events=events))
 
-    def foresee(self, events: Events | None = None) -> list[str]:
+    def precheck(self, events: Events | None = None) -> list[str]:
         """Warnings of what can be known without a run: a broken assumption (A1, A3, tau) or an unstable start."""
         events = self._events if events is None else events
         found = assumption_warnings(self._loop, events, self.settings.run.until_s, self.case)
@@ -139,9 +174,16 @@ class Study:
             found.append(f"the start point is unstable, with an eigenvalue of {mode}. `ofcjax check` tells more.")
         return found
 
+    foresee = precheck  # its earlier name
 
-def load_study(name_or_path: FilePath) -> Study:
-    """Read a TOML study file, or a bundled example by name, such as "load-steps".
+    def _varied(self, method: str, argument: Any) -> "Study":
+        study = copy.copy(self)
+        study._beyond_keys = self._beyond_keys | {method: argument}
+        return study
+
+
+def load_study(name_or_path: FilePath, changes: Mapping[str, Any] | None = None) -> Study:
+    """Read a TOML study file, or a bundled example by name, such as "load-steps". `changes` are those of `updated`.
 
     Anything that cannot be used raises an `InputError` that names the file, the line and the cause.
     """
@@ -153,4 +195,6 @@ def load_study(name_or_path: FilePath) -> Study:
         raise InputError(f"there is no such file{hint}", path)
     elif path.suffix.lower() in (".m", ".mat", ".raw", ".dyr"):
         raise InputError("this is grid data, not a study. `ofcjax new CASE --out study.toml` writes a study.", path)
-    return Study(Source(path, read_text(path)))
+    if path.is_file():
+        check_limit(path.stat().st_size, MAX_STUDY_BYTES, "bytes of a study file", path)
+    return Study(Source(path, read_text(path)).changed(changes or {}))

@@ -3,51 +3,63 @@
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import tomlkit
-
+from ofcjax.config.changes import Key
 from ofcjax.config.section import Section
-from ofcjax.config.source import Key
+from ofcjax.config.source import Source
 from ofcjax.formats.text import read_bytes
-from ofcjax.store.folder import RERUN, OutputFolder
+from ofcjax.store.folder import RERUN, OutputFolder, atomic
 from ofcjax.study.custom import module_beside
-from ofcjax.study.study import Study
+from ofcjax.study.settings import Settings
+
+if TYPE_CHECKING:
+    from ofcjax.study.study import Study
+
+
+def save(source: Source, path: Path) -> None:
+    """Write the study at `path`. The files that it reads stay where they are, but a controller's module is copied."""
+    settings = source.validate(Settings)
+    routes: dict[Key, Any] = {}
+    if source.path.parent.resolve() != path.parent.resolve():
+        routes = {key: route(file, path.parent) for key, file in _input_files(settings)}
+        if settings.controller and (module := module_beside(settings.controller.kind, source)):
+            copy, code = path.parent / module.relative_to(source.path.parent), read_bytes(module)
+            if copy.exists() and read_bytes(copy) != code:
+                raise source.error(f"its module cannot be copied, as {copy} is another file", "controller", "kind")
+            with atomic(copy) as temporary:
+                temporary.write_bytes(code)
+    with atomic(path) as temporary:
+        temporary.write_text(source.changed(routes).text, encoding="utf-8")
 
 
 def write_study(
-    study: Study, folder: OutputFolder, name: str = f"{RERUN}/study.toml", changes: Mapping[Key, Any] | None = None
+    study: "Study", folder: OutputFolder, name: str = f"{RERUN}/study.toml", changes: Mapping[Key, Any] | None = None
 ) -> None:
-    """Write the study as `name`, with copies of the files that it reads in the folder's rerun/.
-
-    `changes` gives new values, as in {("controller", "k_p"): [1.5, 2.0]}.
-    """
-    paths = {}
-    for key, path in _input_files(study.settings):
+    """Write the study as `name` among a command's results, with copies of the files that it reads in rerun/."""
+    source, settings, paths = study.source, study.settings, dict[Key, Any]()
+    for key, path in _input_files(settings):
         copy = f"{RERUN}/{'-'.join(map(str, key))}{path.suffix.lower() if path.suffix[1:].isalnum() else ''}"
         if copy not in folder.written:
             folder.write(copy, read_bytes(path))
         paths[key] = Path(os.path.relpath(folder.path / copy, (folder.path / name).parent)).as_posix()
-    kind = study.settings.controller.kind if study.settings.controller else ""
-    if module := module_beside(kind, study.source):
+    kind = settings.controller.kind if settings.controller else ""
+    if module := module_beside(kind, source):
         folder.write(f"{RERUN}/{module.name}", read_bytes(module))
-        route = os.path.relpath(folder.path / RERUN / module.stem, (folder.path / name).parent)
-        paths["controller", "kind"] = f"{'.'.join(Path(route).parts)}:{kind.partition(':')[2]}"
-    folder.write(name, edited(study.source.text, {**paths, **(changes or {})}))
+        way = os.path.relpath(folder.path / RERUN / module.stem, (folder.path / name).parent)
+        paths["controller", "kind"] = f"{'.'.join(Path(way).parts)}:{kind.partition(':')[2]}"
+    folder.write(name, source.changed({**paths, **(changes or {})}).text)
 
 
 def edited(text: str, changes: Mapping[Key, Any]) -> str:
-    """TOML text with these values set, or removed where the value is None. All else stays as written."""
-    document = tomlkit.parse(text)
-    for (*tables, last), value in changes.items():
-        table: Any = document
-        for part in tables:
-            table = table[part] if isinstance(part, int) else table.setdefault(part, {})
-        if value is None:
-            table.pop(last, None)
-        else:
-            table[last] = value.tolist() if hasattr(value, "tolist") else value
-    return tomlkit.dumps(document)
+    return Source(Path(), text).changed(changes).text
+
+
+def route(file: Path, folder: Path) -> str:
+    """The way from the folder to the file: relative, unless that would climb a long way."""
+    file, folder = file.parent.resolve() / file.name, folder.resolve()
+    near = file.is_relative_to(folder.parent) and folder.parent != folder.parent.parent
+    return Path(os.path.relpath(file, folder)).as_posix() if near or file.is_relative_to(folder) else file.as_posix()
 
 
 def _input_files(value: Any, key: Key = ()) -> Iterator[tuple[Key, Path]]:

@@ -40,6 +40,8 @@ class BatchRun(NamedTuple):
     metrics: Metrics
     response: Response
     error: Float[Array, " member"]  # the estimate over the tolerance; ∞ for a member that broke down
+    final: Batch
+    states: Curve | None  # of every unknown, if the ladder was made for that
 
     @property
     def accepted(self) -> Bool[Array, " member"]:
@@ -56,11 +58,12 @@ class Ladder(eqx.Module):
     influence: Float[Array, "signal n"]
     until_s: float = eqx.field(static=True)
     rungs: tuple[int, ...] = eqx.field(static=True)  # that of each block
+    every_state: bool = eqx.field(static=True)
 
 
 @eqx.filter_jit
-def ladder_for(loop: ClosedLoop, until_s: float, refinement: int = 0) -> Ladder:
-    """Each level of `refinement` halves every step."""
+def ladder_for(loop: ClosedLoop, until_s: float, refinement: int = 0, every_state: bool = False) -> Ladder:
+    """Each level of `refinement` halves every step. With `every_state`, runs keep the course of all their unknowns."""
     equations, conditions = Equations(loop), conditions_at(loop, Events(), 0.0)
     term, rungs, left_s = equations.term(conditions), [], until_s
     steps_s = np.array([step_s for step_s, _ in _LADDER]) / 2**refinement
@@ -70,11 +73,14 @@ def ladder_for(loop: ClosedLoop, until_s: float, refinement: int = 0) -> Ladder:
         left_s -= count * _BLOCK * steps_s[rung]
     jacobian = term.jacobian(equations.pack(equations.rest))
     steps_s = np.append(steps_s[: rungs[-1] + 1], _MEMORY_S)
-    slopes = Slopes(watched_unknowns(equations), ~np.isin(np.arange(len(term.mass)), equations.algebraic))
+    slopes = Slopes(
+        watched_unknowns(equations) | every_state,
+        ~np.isin(np.arange(len(term.mass)), equations.algebraic) | every_state,
+    )
     propagators = jax.lax.map(lambda h: Propagator.of(term.mass, jacobian, h, slopes), steps_s)
     arrays, static = eqx.partition((equations, conditions, jax.tree.map(lambda x: x[-1], propagators)), eqx.is_array)
     influence = _influence(*eqx.combine(jax.lax.stop_gradient(arrays), static))
-    return Ladder(equations, conditions, propagators, influence, until_s, tuple(rungs))
+    return Ladder(equations, conditions, propagators, influence, until_s, tuple(rungs), every_state)
 
 
 def _influence(equations: Equations, conditions: Conditions, propagator: Propagator) -> Float[Array, "signal n"]:
@@ -110,17 +116,34 @@ def simulate_batch(ladder: Ladder, steps: LoadSteps, band_hz: Array | float = BA
         y, marches = jax.lax.scan(segment, y, (starts_s, stops_s))
         pieces, error = _in_sequence(marches[0]), marches[1].max(axis=0)
 
-    def finish(y: Array, pieces: Piece, added: AddedLoad, first_event_s: Array) -> tuple[Metrics, Response, Array]:
+    def finish(y: Array, pieces: Piece, added: AddedLoad, first_event_s: Array) -> tuple:
         conditions = with_load(loop, ladder.conditions, added)
         time_s = first_event_s + jnp.append(0, jnp.cumsum(pieces.length_s))
-        value = jnp.concatenate([watch(equations, rest, ladder.conditions)[None], pieces.value])
+        value = jnp.concatenate([_kept(ladder, rest)[None], pieces.value])
         curve = Curve.hermite(time_s, value.T, pieces.first_slope.T, pieces.last_slope.T)
-        response = response_of(equations, curve, y, conditions, first_event_s)
-        return measure(equations, response, band_hz), response, equations.out_of_step(y, conditions)
+        watched = len(ladder.influence)
+        response = response_of(equations, curve.signals(slice(watched)), y, conditions, first_event_s)
+        states = _with_jumps(ladder, curve.signals(slice(watched, None))) if ladder.every_state else None
+        return measure(equations, response, band_hz), response, equations.out_of_step(y, conditions), states
 
-    metrics, response, slipped = jax.vmap(finish, -1)(y, pieces, added_by(starts_s[-1]), starts_s[0])
+    metrics, response, slipped, states = jax.vmap(finish, -1)(y, pieces, added_by(starts_s[-1]), starts_s[0])
     sound = ~slipped & jnp.isfinite(y).all(axis=0) & jnp.isfinite(error) & (stops_s[-1] >= ladder.until_s)
-    return BatchRun(metrics, response, jnp.where(sound, error, jnp.inf))
+    return BatchRun(metrics, response, jnp.where(sound, error, jnp.inf), y, states)
+
+
+def _kept(ladder: Ladder, y: Array) -> Array:
+    """What is watched, and then every unknown if those are wanted."""
+    watched = watch(ladder.equations, y, ladder.conditions)
+    return jnp.append(watched, y) if ladder.every_state else watched
+
+
+def _with_jumps(ladder: Ladder, states: Curve) -> Curve:
+    """The network's unknowns jump at an event, which no cubic follows. Over the step after it they hold its end."""
+    after_event = np.arange(len(states.start_s)) % (_BLOCK * len(ladder.rungs)) == 0
+    jumping = (np.arange(len(states.c0)) < 2 * ladder.equations.loop.network.topology.buses)[:, None] & after_event
+    return Curve(
+        *states[:2], jnp.where(jumping, states.at(1.0), states.c0), *(jnp.where(jumping, 0, c) for c in states[3:])
+    )
 
 
 def _march(ladder: Ladder, added: AddedLoad, y: Batch, length_s: Array) -> tuple[Batch, tuple[Piece, Array]]:
@@ -130,7 +153,7 @@ def _march(ladder: Ladder, added: AddedLoad, y: Batch, length_s: Array) -> tuple
     term = BatchTerm(
         residual=lambda y: residual(y, added),
         limit=map_last(lambda y: equations.limit(y, shared)),
-        watch=map_last(lambda y: watch(equations, y, shared)),
+        watch=map_last(lambda y: _kept(ladder, y)),
         mass=equations.mass,
         influence=ladder.influence,
     )
@@ -170,8 +193,8 @@ def _error(pieces: Piece) -> Float[Array, " member"]:
     The true outputs are smooth between events, so a kink from one step to the next shows the error within a step.
     And the amount by which each guess of the remainder's trend is revised shows an error that accumulates.
     """
-    length_s = pieces.length_s[1:, None]
-    kinks = jnp.abs(pieces.first_slope[1:] - pieces.last_slope[:-1]) * length_s
+    length_s, watched = pieces.length_s[1:, None], pieces.guessed.shape[1]
+    kinks = jnp.abs(pieces.first_slope[1:, :watched] - pieces.last_slope[:-1, :watched]) * length_s
     revisions = jnp.diff(pieces.guessed, axis=0) * length_s
     # The first steps cross the network's millisecond transient, which is a true kink at their scale.
     kinks, drift = kinks[_SETTLING_STEPS:], jnp.abs(jnp.cumsum(revisions[_SETTLING_STEPS:], axis=0))

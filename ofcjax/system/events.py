@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ofcjax.solvers.wiring import is_constant
+
 Times = Float[Array | np.ndarray, "*member row"]
 Amounts = Float[Array | np.ndarray, "*member row"]
 Positions = Int[Array | np.ndarray, "*member row"]
@@ -129,12 +131,11 @@ def stack(members: Sequence[Events]) -> Events:
     for name in {name for member in members for name in member.tables}:
         tables = [member.tables.get(name) for member in members]
         longest = max((rows for rows in tables if rows is not None), key=lambda rows: len(rows.time_s))
-        columns = [
-            np.full((len(members), len(column)), np.inf if key.endswith("_s") else 0, np.asarray(column).dtype)
-            for key, column in longest._asdict().items()
-        ]
-        for member, rows in enumerate(tables):
-            for column, values in zip(columns, rows or (), strict=False):
-                column[member, : len(values)] = values
+        columns = []
+        for key, like in longest._asdict().items():
+            blank = np.full(len(like), np.inf if key.endswith("_s") else 0, like.dtype)
+            parts = [blank[:0] if rows is None else getattr(rows, key) for rows in tables]
+            xp: Any = np if all(map(is_constant, parts)) else jnp  # times that stay constant keep the fast path short
+            columns.append(xp.stack([xp.concatenate([part, blank[len(part) :]]) for part in parts]))
         stacked[name] = type(longest)(*columns)
     return Events(**stacked)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -10,6 +11,8 @@ from jaxtyping import Array, Float
 from ofcjax.control.base import AbstractController, Units
 from ofcjax.devices.group import Devices
 from ofcjax.devices.loads import Load
+from ofcjax.errors import InputError
+from ofcjax.system import parameters
 from ofcjax.system.network import Network, PerBus
 
 
@@ -48,7 +51,25 @@ class ClosedLoop(eqx.Module):
         return 2 * math.pi * self.frequency_hz
 
     def with_controller(self, controller: AbstractController) -> "ClosedLoop":
-        """The same grid and units under other gains, or another control law."""
+        """The same grid and units under other gains, or another control law. One number serves for all the units."""
         if self.units is None:
-            raise ValueError("this loop has no controlled units: list them under [controller] in its study")
-        return dataclasses.replace(self, controller=controller)
+            raise InputError("this loop has no controlled units: list them under [controller] in its study")
+        return dataclasses.replace(self, controller=parameters.fitted(controller, self.units))
+
+    def parameter_names(self) -> list[str]:
+        """Every name that `parameter` takes."""
+        return [place.name for place in parameters.places(self)]
+
+    def parameter(self, name: str) -> Any:
+        """The values of "controller.k_p", "GENROU.h_s" and so on, in the units and on the base of their file.
+
+        A model's parameter has an entry for each unit that has the model. Letter case is ignored.
+        """
+        return parameters.find(self, name).of(self)
+
+    def with_parameters(self, values: Mapping[str, Any]) -> "ClosedLoop":
+        """The loop with other values of these parameters, at rest. One number serves for all the entries.
+
+        It works under `jit` and `grad`, where an impossible value gives each run the status `INVALID_INPUT`.
+        """
+        return parameters.checked(self, values)

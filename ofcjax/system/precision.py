@@ -10,5 +10,5 @@ def warn_of_float32() -> None:
         warnings.warn(
             "JAX's float64 is off, so results are coarser than documented and faults may fail to converge. "
             'Call jax.config.update("jax_enable_x64", True) before building a closed loop.',
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -13,10 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ofcjax.config.run import BAND_HZ, TOLERANCE, Solver
+from ofcjax.errors import InputError
+from ofcjax.limits import MAX_DURATION_S, MAX_SAMPLES, check_limit
 from ofcjax.solvers.autodiff import in_either_mode
 from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.rodas import Rodas5P
 from ofcjax.solvers.stepping import ErrorControl
+from ofcjax.solvers.wiring import is_constant
 from ofcjax.system import kvaerno
 from ofcjax.system.conditions import Conditions, conditions_at
 from ofcjax.system.curve import Curve
@@ -27,6 +30,7 @@ from ofcjax.system.metrics import Metrics, Response, measure, response_of, watch
 from ofcjax.system.precision import warn_of_float32
 from ofcjax.system.settle import high_voltage_guess, settle
 from ofcjax.system.trajectory import Trajectory, trajectory_of
+from ofcjax.system.validity import check_events, valid
 
 _FIRST_STEP_S = 1e-4
 _SMALLEST_STEP_S = 1e-11
@@ -39,6 +43,8 @@ class Status(enum.IntEnum):
     LOSS_OF_SYNCHRONISM = 1  # two machines of one island drifted 180° further apart than they started
     COLLAPSE = 2  # no voltage satisfies the equations
     TOO_MANY_STEPS = 3  # the solver used up `max_steps`
+    INVALID_INPUT = 4  # under `jit`: an event or a parameter is impossible, so the metrics mean nothing
+    INACCURATE = 5  # in `simulate_ensemble`: the fast path's estimate of its error is too large, or it broke down
 
     @property
     def label(self) -> str:
@@ -73,13 +79,6 @@ class _Options(NamedTuple):
     solver: Solver
     max_steps: int
 
-    @property
-    def times(self) -> np.ndarray:
-        if self.sample_s is None:
-            return np.zeros(0)
-        grid = np.arange(math.ceil(self.until_s / self.sample_s - 1e-9)) * self.sample_s
-        return np.append(grid.round(12), self.until_s)
-
 
 def simulate(
     loop: ClosedLoop,
@@ -97,14 +96,29 @@ def simulate(
     `sample_s` asks for a trajectory with that spacing; a sample at the instant of an event is taken just before it.
     `band_hz` defines `settling_s`. `tolerance` bounds each state's error in one step, in p.u., rad or rad/s.
     `solver="kvaerno5"` is diffrax's own solver, a slow cross-check. A failure is a `status`, never an exception.
+    Impossible input raises an `InputError`, or under `jit` gives the status `INVALID_INPUT`.
     """
-    warn_of_float32()
+    check_run(until_s, sample_s, band_hz, tolerance)
+    check_events(loop, events)
     if solver not in ("auto", "adaptive", "kvaerno5"):
-        raise ValueError(f"solver is {solver!r}, but must be 'auto', 'adaptive' or 'kvaerno5'")
-    if not 0 < until_s < math.inf or (sample_s is not None and not sample_s > 0):
-        raise ValueError(f"until_s and sample_s must be positive and finite, but are {until_s} and {sample_s}")
+        raise InputError(f"solver is {solver!r}, but must be 'auto', 'adaptive' or 'kvaerno5'")
     options = _Options(float(until_s), sample_s, solver, max_steps or 2048 + 100 * math.ceil(until_s))
     return _simulate((loop, events, jnp.asarray(band_hz), jnp.asarray(tolerance)), options)
+
+
+def check_run(until_s: float, sample_s: float | None, band_hz: Any, tolerance: Any) -> None:
+    warn_of_float32()
+    for name, value in (("until_s", until_s), ("sample_s", sample_s), ("band_hz", band_hz), ("tolerance", tolerance)):
+        if value is not None and is_constant(value) and not np.all((np.asarray(value) > 0) & np.isfinite(value)):
+            raise InputError(f"{name} is {value}, but must be positive and finite")
+    check_limit(until_s, MAX_DURATION_S, "seconds")
+    check_limit(until_s / (sample_s or until_s), MAX_SAMPLES, "samples")
+
+
+def sample_times(until_s: float, sample_s: float | None) -> Float[np.ndarray, " time"]:
+    if sample_s is None:
+        return np.zeros(0)
+    return np.append((np.arange(math.ceil(until_s / sample_s - 1e-9)) * sample_s).round(12), until_s)
 
 
 @eqx.filter_jit
@@ -116,7 +130,7 @@ def _run(
     inputs: tuple[ClosedLoop, Events, Array, Array], options: _Options, adjoint: diffrax.AbstractAdjoint | None
 ) -> Run:
     loop, events, band_hz, tolerance = inputs
-    equations, times = Equations(loop), options.times
+    equations, times = Equations(loop), sample_times(options.until_s, options.sample_s)
 
     def advance(before: _Progress, span: tuple[Array, Array]) -> _Progress:
         start_s, stop_s = span
@@ -168,7 +182,7 @@ def _run(
     watched = jnp.tile(watch(equations, y, conditions_at(loop, Events(), 0.0)), (options.max_steps, 1))
     progress = _Progress(
         y=y,
-        status=jnp.int32(Status.OK),
+        status=jnp.where(valid(loop, events), Status.OK, Status.INVALID_INPUT).astype(jnp.int32),
         end_s=jnp.zeros(()),
         last_event_s=jnp.zeros(()),
         knots=(jnp.zeros(options.max_steps), watched, jnp.zeros_like(watched)),

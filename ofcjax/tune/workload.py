@@ -10,10 +10,11 @@ from jaxtyping import Bool, Float
 from ofcjax.analysis.modes import least_damping
 from ofcjax.config.run import BAND_HZ, Solver
 from ofcjax.control.base import AbstractController
-from ofcjax.ensemble.solve import ADAPTIVE_TOLERANCE, MemberSolver, fast_instants
+from ofcjax.ensemble.solve import ADAPTIVE_TOLERANCE, MemberSolver
 from ofcjax.errors import InputError
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.members import fast_instants
 from ofcjax.system.simulate import Status
 from ofcjax.tune.figures import FIGURES, Figures, true_figures
 

@@ -32,7 +32,7 @@ def plan(study: Study, width: int | None = None) -> tuple[Job, list[str]]:
         )
     if run.solver == "auto" and (mode or run.tolerance < TOLERANCE):
         options["solver"] = "adaptive"
-    return Job(loop, study.variants, run.until_s, fan_times(study), options), warnings
+    return Job(loop, study.plant.variant, run.until_s, fan_times(study), options), warnings
 
 
 def fan_times(study: Study) -> Float[np.ndarray, " time"]:

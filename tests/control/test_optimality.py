@@ -50,7 +50,7 @@ def test_the_optimality_theorem(base, demand, binding, seed):
     k_p, k_mu, k_gamma, tau = jax.device_put(list(random.uniform(0.5, 2, (4, 5))))
     k_z, split = jax.device_put((random.uniform(0.5, 2, len(PAIRS)), random.dirichlet(np.ones(5))))
     control = dataclasses.replace(
-        base.control,
+        base.plant.control,
         controller=PrimalDual(k_p, k_mu, k_z, k_gamma, tau, demand, split=split),
         machines=MACHINES,
         cost=QuadraticCost(*jax.device_put((a, b, np.float64(50)))),
@@ -58,7 +58,7 @@ def test_the_optimality_theorem(base, demand, binding, seed):
         maximum=max_mw / 100,
         links=PAIRS,
     )
-    loop, _ = closed_loop(base.case, base.devices, control)
+    loop, _ = closed_loop(base.case, base.plant.devices, control)
     links = table(Switchings, [(0.0, link, kept) for link, kept in enumerate(connected_graph(random))])
     events = Events(table(LoadSteps, [(0.0, random.integers(29), added_mw, 0.0)]), link_switchings=links)
     point = equilibrium(loop, events, 0.0)
@@ -118,7 +118,7 @@ def test_the_optimum_is_reached_after_a_trip_and_over_a_lost_link(controller):
 def test_a_cost_that_is_not_quadratic_ends_with_equal_marginal_costs(base):
     weights = np.array([0.2, 0.3, 0.25, 0.15])
     cost = FunctionCost(lambda power: weights * power**2 + jax.numpy.exp(0.3 * power))
-    loop, _ = closed_loop(base.case, base.devices, dataclasses.replace(base.control, cost=cost))
+    loop, _ = closed_loop(base.case, base.plant.devices, dataclasses.replace(base.plant.control, cost=cost))
     power = equilibrium(loop, Events(table(LoadSteps, [(0.0, 14, 200.0, 0.0)])), 0.0).state.power
     assert power.sum() == pytest.approx(0.7 * 31.14 + 2)
     assert np.ptp(2 * weights * power + 0.3 * np.exp(0.3 * power)) < 1e-8

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from ofcjax import InputError, load_study
-from ofcjax.ensemble.solve import fast_instants
 from ofcjax.study.identity import identity
+from ofcjax.system.members import fast_instants
 from ofcjax.workflows.montecarlo import plan
 from tests.ensemble.support import BUNDLED, DRAWN_STEPS, EVERYTHING, draw, five_bus, new_england
 from tests.study.support import FIVE_BUS, event, write

@@ -136,7 +136,7 @@ def test_only_the_models_and_meters_in_use_are_wired(plant):
         ("5 'REGCA1'", "5 'TGOV1' 1 0.05 0.3 1 0 1 3 0 /\n5 'REGCA1'"),
     )
     assert "FrequencyMeter" not in models(study) and models(study)["TGOV1"] == (0,)
-    assert study.devices.of_kind("stabiliser")[0].remote == (2,)
+    assert study.plant.devices.of_kind("stabiliser")[0].remote == (2,)
     assert any("TGOV1 at bus 5" in warning for warning in study.warnings)
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from ofcjax.devices.reading import read_devices
 from ofcjax.errors import InputError
 from ofcjax.formats import read_case
-from ofcjax.study.dynamics import check_start
+from ofcjax.study.plant import check_start
 from ofcjax.system.build import closed_loop
 from ofcjax.system.events import Events, LoadSteps, table
 from ofcjax.system.simulate import Status, simulate

@@ -2,7 +2,6 @@
 
 import enum
 import itertools
-import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from ofcjax.formats import read_case
 from ofcjax.grid.topology import name_buses
 from ofcjax.study.grid import inverter_fuels_in, read_grid
 from ofcjax.study.study import Study
+from ofcjax.study.writing import route
 from ofcjax.workflows.new.draft import Costs, Draft, draft_for, rounded
 
 _RESTORED = 0.02  # of the largest deviation: the most that may remain over the last tenth of the run
@@ -213,7 +213,10 @@ def _text(draft: Draft, plan: Plan, grid: GridSection, folder: Path | None) -> s
     environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined)
     environment.filters["toml"] = _toml
     return environment.from_string(Path(__file__).with_name("starter.toml.jinja").read_text("utf-8")).render(
-        grid={key: _route(value, folder) if isinstance(value, Path) else value for key, value in files.items()},
+        grid={
+            key: (route(value, folder) if folder else value.absolute().as_posix()) if isinstance(value, Path) else value
+            for key, value in files.items()
+        },
         draft=draft,
         plan=plan,
         units=units,
@@ -221,14 +224,6 @@ def _text(draft: Draft, plan: Plan, grid: GridSection, folder: Path | None) -> s
         links=[[end if ":" in end else int(end) for end in link] for link in draft.links],
         gains=draft.gains(plan.costs, plan.pace),
     )
-
-
-def _route(file: Path, folder: Path | None) -> str:
-    """The way from the folder to the file: relative, unless that would climb a long way."""
-    file = file.parent.resolve() / file.name
-    if folder is None or not any(file.is_relative_to(near) for near in [folder.resolve(), folder.resolve().parent]):
-        return file.as_posix()
-    return Path(os.path.relpath(file, folder.resolve())).as_posix()
 
 
 def _toml(value: Any) -> str:

@@ -1,0 +1,73 @@
+"""Whether events and parameters that come from Python make sense. A study file's are checked as it is read."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ofcjax.errors import InputError
+from ofcjax.solvers.wiring import is_constant
+from ofcjax.system.events import Events
+from ofcjax.system.loop import ClosedLoop
+
+
+def check_events(loop: ClosedLoop, events: Any, axes: int = 1) -> None:
+    """Refuse tables of the wrong form and, unless JAX is tracing them, impossible values. Members add one axis."""
+    if not isinstance(events, Events):
+        raise InputError(f"expected Events, but found a {type(events).__name__}. `study.events([...])` makes them.")
+    for name, rows in vars(events).items():
+        shapes = {column: getattr(values, "shape", None) for column, values in (rows._asdict() if rows else {}).items()}
+        if None in shapes.values():
+            raise InputError(f"each column of {name} must be an array")
+        wanted = "one entry for each event" if axes == 1 else "a row for each member, and a column for each event"
+        shape = shapes.get("time_s") or (0,) * axes * (rows is None)
+        if len(shape) != axes or any(own not in (shape, (), (1,)) for own in shapes.values()):
+            raise InputError(f"each column of {name} must have {wanted}, but their shapes are {shapes}")
+    for name, column, values, possible, rule in _rules(loop, events, np):
+        if not np.all(possible):
+            place = np.argwhere(~np.broadcast_to(possible, np.broadcast_shapes(np.shape(possible), (1,))))[0]
+            found = np.broadcast_to(values, np.shape(np.atleast_1d(possible)))[tuple(place)]
+            raise InputError(f"{name}.{column}{place.tolist()} is {found:g}, but must be {rule}")
+
+
+def valid(loop: ClosedLoop, events: Events) -> Bool[Array, ""]:
+    """The same test for the events of one run under `jit`, and that no parameter is NaN."""
+    parameters = jax.tree.leaves(eqx.filter((loop.controller, loop.devices), eqx.is_inexact_array))
+    tests = [~jnp.isnan(jnp.concatenate([jnp.ravel(values) for values in parameters]))]
+    return jnp.concatenate(tests + [jnp.ravel(possible) for *_, possible, _ in _rules(loop, events, jnp)]).all()
+
+
+def _rules(loop: ClosedLoop, events: Events, xp: Any) -> Iterator[tuple[str, str, Any, Any, str]]:
+    """Each column's table, name and values, where they are possible, and the rule. NumPy passes over tracers."""
+    topology = loop.network.topology
+    counts = {"bus": topology.buses, "machine": len(topology.machine_bus), "branch": len(topology.ends)}
+    for name, rows in events.tables.items():
+        counts["index"] = counts["branch"] if name == "line_switchings" else len(loop.units.links if loop.units else ())
+        for column, values in rows._asdict().items():
+            if column in counts and not jnp.issubdtype(values.dtype, jnp.integer):
+                raise InputError(f"{name}.{column} must hold whole numbers, but its type is {values.dtype}")
+            if column == "closed" or (xp is np and not (is_constant(values) and is_constant(rows.time_s))):
+                continue
+            values, time_s = xp.asarray(values), xp.asarray(rows.time_s)
+            if column in counts:
+                rule = f"a position from 0 to {counts[column] - 1}; `study.events([...])` takes the numbers of the case"
+                yield name, column, values, (values >= 0) & (values < counts[column]) | (time_s == np.inf), rule
+            elif column == "time_s":
+                yield name, column, values, values >= 0, "at least 0"
+            elif column == "clear_s":
+                yield name, column, values, (values >= time_s) | (time_s == np.inf), "after time_s"
+            elif column in ("mw", "mvar"):
+                yield name, column, values, xp.isfinite(values), "a finite number"
+            else:
+                most = 1 if column == "position" else np.inf
+                yield (
+                    name,
+                    column,
+                    values,
+                    (values >= 0) & (values <= most),
+                    "from 0 to 1" if most == 1 else "at least 0",
+                )
