@@ -10,7 +10,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ofcjax.api import TunedGains, check_study, run_ensemble, tune_gains
+    from ofcjax.api import TunedGains, WorstPlacement, check_study, find_worst_case, new_study, run_ensemble, tune_gains
     from ofcjax.control import AGC, DAI, Centralized, DroopOnly, PrimalDual
     from ofcjax.control.base import AbstractController, Bounds, Measurements, PerLink, PerUnit, Units
     from ofcjax.control.dispatch import AbstractCost
@@ -45,9 +45,12 @@ __all__ = [
     "Study",
     "TunedGains",
     "Units",
+    "WorstPlacement",
     "check_study",
+    "find_worst_case",
     "follow",
     "load_study",
+    "new_study",
     "plot",
     "run_ensemble",
     "simulate",
@@ -56,7 +59,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api": ("TunedGains", "check_study", "run_ensemble", "tune_gains"),
+    "api": (
+        "TunedGains",
+        "WorstPlacement",
+        "check_study",
+        "find_worst_case",
+        "new_study",
+        "run_ensemble",
+        "tune_gains",
+    ),
     "control": ("AGC", "Centralized", "DAI", "DroopOnly", "PrimalDual"),
     "control.base": ("AbstractController", "Bounds", "Measurements", "PerLink", "PerUnit", "Units"),
     "control.dispatch": ("AbstractCost",),

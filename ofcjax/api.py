@@ -1,15 +1,19 @@
-"""What the commands `check`, `montecarlo` and `tune` compute, as functions that write no files."""
+"""What the commands compute, as functions that write no files."""
 
 import dataclasses
 import json
-from typing import Any
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 import pandas
 
+from ofcjax.config.source import Source
 from ofcjax.control.base import AbstractController
 from ofcjax.ensemble.job import STATUSES
-from ofcjax.ensemble.schedule import Schedule, run_here
+from ofcjax.formats.text import FilePath
 from ofcjax.report.check import as_data
 from ofcjax.report.tuning import reservations
 from ofcjax.store.summary import strict_json
@@ -17,7 +21,9 @@ from ofcjax.study.campaign import Campaign
 from ofcjax.study.study import Study
 from ofcjax.system.metrics import Metrics
 from ofcjax.workflows import check as checking
-from ofcjax.workflows.montecarlo import plan
+from ofcjax.workflows.montecarlo import montecarlo
+from ofcjax.workflows.new import starter
+from ofcjax.workflows.worst import worst_case
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +45,58 @@ class TunedGains:
     warnings: tuple[str, ...]
 
 
+@dataclasses.dataclass(frozen=True)
+class WorstPlacement:
+    """What `find_worst_case` returns.
+
+    Attributes:
+        mw: the change of load at each bus that takes a part of it, by the bus's number.
+        dip_hz, even_dip_hz: the largest distance from the nominal frequency; and that with the change spread evenly.
+        status: "ok", or how the run broke down, which counts as worse than any dip.
+        study: the study with that placement as its only events.
+    """
+
+    mw: dict[int, float]
+    dip_hz: float
+    even_dip_hz: float
+    status: str
+    study: Study
+    warnings: tuple[str, ...]
+
+
+def new_study(
+    case: FilePath,
+    dynamics: FilePath | None = None,
+    *,
+    machines: FilePath | None = None,
+    unsupported: Literal["refuse", "skip"] = "refuse",
+    trial: bool = True,
+) -> Study:
+    """A first study of a grid, as `ofcjax new` writes it. Its `warnings` say if none of the settings tried works."""
+    keys = {"case": case, "dynamics": dynamics, "machines": machines, "unsupported": dynamics and unsupported}
+    warnings: list[str] = []
+    text, _, fault = starter.new(keys, Path("study"), trial, warnings.append, lambda note: None)
+    study = Study(Source(Path("study"), text))
+    failure = [f"none of the settings tried works. With the best of them, {fault}."] * bool(fault)
+    study.warnings = tuple(dict.fromkeys([*failure, *study.warnings, *warnings]))
+    return study
+
+
+def find_worst_case(
+    study: Study,
+    total_mw: float,
+    *,
+    buses: Sequence[int] = (),
+    max_bus_mw: float = math.inf,
+    starts: int = 8,
+    seed: int = 0,
+) -> WorstPlacement:
+    """Share a change of load among these buses, or all that have load, so that the frequency moves furthest."""
+    _, (worst, even, _), replay, warnings = worst_case(study, total_mw, buses, max_bus_mw, starts, seed)
+    mw = {event["bus"]: event["mw"] for event in replay.source.data["events"]}
+    return WorstPlacement(mw, worst.dip_hz, even.dip_hz, worst.status.label, replay, tuple(warnings))
+
+
 def check_study(study: Study) -> dict[str, Any]:
     """Whether the study will work: what `ofcjax check --json` prints, with the units in the keys."""
     return json.loads(strict_json(as_data(checking.check_study(study))))
@@ -51,17 +109,11 @@ def run_ensemble(study: Study, members: int | None = None) -> pandas.DataFrame:
     with the units in their names. NaN marks what does not apply, such as any metric of a failed member, and a settling
     time is infinite for a member that ends unsettled. `attrs["warnings"]` has what the command would warn of.
     """
-    count = len(study.ensemble) if members is None else members
-    if count < 1:
-        raise ValueError(f"members is {count}, but must be at least 1")
-    with study.source.at("ensemble"):
-        study.ensemble.require(count)
-    job, warnings = plan(study)
-    chunks = run_here(job, Schedule(job, study.ensemble, [range(count)]))
-    table = pandas.concat([pandas.DataFrame(chunk.columns) for chunk in chunks]).set_index("member")
+    planned = montecarlo(study, members)
+    table = pandas.concat([pandas.DataFrame(chunk.columns) for chunk in planned.chunks()]).set_index("member")
     table = table.assign(status=np.take(STATUSES, table["status"].to_numpy()))
     table = table[["status", *Metrics._fields, "failed_at_s"]]
-    table.attrs["warnings"] = tuple(warnings)
+    table.attrs["warnings"] = (*planned.warnings, *planned.reservations(table["nadir_hz"].to_numpy()))
     return table
 
 

@@ -49,25 +49,21 @@ def montecarlo(
 
     from ofcjax.ensemble import cluster
     from ofcjax.ensemble.archive import Archive
-    from ofcjax.ensemble.schedule import Schedule, run_here
     from ofcjax.ensemble.statistics import summarise
     from ofcjax.report import ensemble as report
-    from ofcjax.results.reserve import reserve_at_nadir
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
     from ofcjax.study.identity import identity, method
     from ofcjax.study.writing import write_study
-    from ofcjax.workflows.montecarlo import limits_of, plan
+    from ofcjax.workflows import montecarlo as workflow
 
     if Archive.exists(out) and not (resume or force):
         raise InputError("holds an earlier run. Give --resume to go on with it, or --force to replace it.", out)
     resume = resume and Archive.exists(out)
     folder, timings = OutputFolder(out, force or resume), Timings(load_s=0, compile_s=0, compute_s=0, output_s=0)
     with timings.stage("load"), terminal.progress("Reading and checking"):
-        study = read_study(study_name, changes)
-        with study.source.at("ensemble"):
-            study.ensemble.require(members := members or len(study.ensemble))
-        job, warnings = plan(study, batch_size)
+        planned = workflow.montecarlo(study := read_study(study_name, changes), members, batch_size)
+        members, warnings = planned.members, list(planned.warnings)
     archive = Archive(out, members, identity(study) | {"--precision": precision}, method(study))
 
     with ExitStack() as stack:
@@ -77,24 +73,26 @@ def montecarlo(
         else:
             archive.begin()
         terminal.warn(warnings)
-        schedule = Schedule(job, study.ensemble, missing := archive.missing())
+        missing = archive.missing()
         if client is None:
-            chunks, hardware = run_here(job, schedule), {"device": jax.default_backend(), "devices": jax.device_count()}
+            chunks, hardware = planned.chunks(missing), {"device": jax.default_backend(), "devices": jax.device_count()}
         else:
-            chunks = cluster.run_on_cluster(client, partial(start_on_cores, device, precision), job, schedule)
+            chunks = planned.chunks(
+                missing, partial(cluster.run_on_cluster, client, partial(start_on_cores, device, precision))
+            )
             hardware = {"device": device, "workers": len(client.nthreads())}
             if not hardware["workers"]:
                 terminal.warn([f"{scheduler} has no workers yet; the run starts when one joins"])
         computed = sum(map(len, missing))
         _store(chunks, archive, computed, timings)
 
-    terminal.warn(late := reserve_at_nadir(job.loop, study.case, archive.column("nadir_hz")))
+    terminal.warn(late := planned.reservations(archive.column("nadir_hz")))
     warnings += late
     with timings.stage("output"), terminal.progress("Writing"):
         archive.write_table(folder)
         write_study(study, folder)
-        statistics = summarise(archive.column, limits_of(study), report.is_sample(study))
-        report.ensemble_page(study, statistics, job.times_s, archive.deviation_hz(), warnings).write(folder)
+        statistics = summarise(archive.column, workflow.limits_of(study), report.is_sample(study))
+        report.ensemble_page(study, statistics, planned.job.times_s, archive.deviation_hz(), warnings).write(folder)
     figures = {"study": study.name, "precision": precision, **hardware, "members": members, "computed": computed}
     figures |= {"statuses": statistics.statuses, "paths": statistics.paths, **statistics.spreads}
     figures |= {"limits": statistics.chances, "worst": statistics.worst}

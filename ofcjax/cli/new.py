@@ -27,20 +27,16 @@ def new(
 ) -> None:
     """Write a commented study for your own grid, ready to run."""
     start_jax()
-    from ofcjax.config.grid import GridSection
-    from ofcjax.formats.bundled import NEW_ENGLAND
     from ofcjax.store.folder import atomic, check_output_file
-    from ofcjax.workflows.new.starter import starter
+    from ofcjax.workflows.new import starter
 
     check_output_file(out, force)
-    if dynamics and machines:
-        raise InputError("give either --machines or --dynamics, not both")
-    case = case_name if case_name == NEW_ENGLAND else Path(case_name)
-    keys = {"case": case, "dynamics": dynamics, "machines": machines, "unsupported": dynamics and unsupported}
-    grid = GridSection.model_construct(None, **{key: value for key, value in keys.items() if value})
+    keys = {"case": case_name, "dynamics": dynamics, "machines": machines, "unsupported": dynamics and unsupported}
     with terminal.progress("Choosing units and gains, and trying them"):
         try:
-            text, summary, fault = starter(grid, out, trial, lambda warning: terminal.warn([warning]), terminal.note)
+            text, summary, fault = starter.new(
+                keys, out, trial, lambda warning: terminal.warn([warning]), terminal.note
+            )
         except InputError as error:
             cause = error.cause.replace('unsupported = "skip"', "--unsupported skip")
             raise InputError(cause, error.file, error.place) from None

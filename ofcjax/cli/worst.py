@@ -36,26 +36,19 @@ def worst_case(
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
     from ofcjax.study.writing import write_study
-    from ofcjax.system.events import Events
-    from ofcjax.tune.worst import worst_placement
-    from ofcjax.workflows.worst import as_events, candidates
+    from ofcjax.workflows import worst
 
     folder, timings = OutputFolder(out, force), Timings()
     with timings.stage("load"), terminal.progress("Reading and checking"):
         study = read_study(study_name, changes)
-        buses, run = candidates(study, bus or ()), study.settings.run
-        warnings = [*study.warnings, *study.foresee(Events())]
-        if study.events().tables:
-            warnings.append("the study's own [[events]] are left out of the search")
-    terminal.warn(warnings)
     with timings.stage("run"), terminal.progress("Searching", starts) as advance:
-        search = {"most_mw": max_bus_mw, "starts": starts, "seed": seed, "on_start": lambda: advance(1)}
-        found = worst_placement(study.closed_loop(), buses, total_mw, run.until_s, **search)  # type: ignore[arg-type]
-    numbers = [study.labels.buses[position] for position in buses]
-    events = as_events(numbers, found.worst.mw)
+        numbers, found, replay, warnings = worst.worst_case(
+            study, total_mw, bus or (), max_bus_mw, starts, seed, terminal.warn, lambda: advance(1)
+        )
+    events = replay.source.data["events"]
     with timings.stage("write"), terminal.progress("Writing"):
         write_study(study, folder)
-        write_study(study, folder, "worst.toml", {("events",): events, ("ensemble",): None})
+        write_study(replay, folder, "worst.toml")
         report.worst_page(study, numbers, found, warnings).write(folder)
     figures = {"study": study.name, "total_mw": total_mw, "max_bus_mw": max_bus_mw, "buses": numbers, "starts": starts}
     figures |= {"dip_hz": found.worst.dip_hz, "even_dip_hz": found.even.dip_hz, "events": events, "runs": found.runs}

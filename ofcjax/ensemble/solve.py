@@ -24,7 +24,7 @@ from ofcjax.system.members import fast_instants
 from ofcjax.system.metrics import Metrics, Response
 from ofcjax.system.simulate import Status, simulate
 
-ADAPTIVE = 3  # the path of a member is its level of refinement on the fast path, or this
+ADAPTIVE = 3  # the path of a member is this, or its level of refinement on the fast path, counted up to 2
 PATHS = ("fast", "refined", "refined", "adaptive")  # the name of each in a summary; see `job.ROUTES`
 ADAPTIVE_TOLERANCE = 1e-3
 
@@ -62,7 +62,7 @@ class MemberSolver:
         self.band_hz, self.tolerance = np.asarray(band_hz), np.asarray(tolerance)
         self.times_s = np.zeros(0) if times_s is None else times_s
         self.devices, self.width = devices or jax.local_devices(), width
-        self._ladder = cache(lambda refinement: ladder_for(loop, until_s, refinement))
+        self._ladder = cache(lambda level: ladder_for(loop, until_s, level, padded_to=_padding(loop)))
         self.fast = cache(self._fast)
         shared = (loop, until_s, self.band_hz, self.tolerance, solver, self.times_s)
         self.stragglers: Callable[[Any], Outcomes]
@@ -78,17 +78,22 @@ class MemberSolver:
         """Members that bring their own `loops`, of the same shapes, have no factorisation to share."""
         members = Events(**jax.device_get(members.tables))
         instants = fast_instants(members, self.until_s)
-        path = np.where((instants > 0) & (self.solver == "auto") & (loops is None), 0, ADAPTIVE)
+        finest = finest_refinement(self.loop)
+        due = np.where(
+            (instants > 0) & (self.solver == "auto") & (loops is None), 0, finest + 1
+        )  # each one's next level
         done: list[tuple[np.ndarray, Outcomes]] = []
-        for level in range(ADAPTIVE):
-            for count in np.unique(instants[path == level]).tolist():
-                chosen = np.flatnonzero((path == level) & (instants == count))
+        for level in range(finest + 1):
+            for count in np.unique(instants[due == level]).tolist():
+                chosen = np.flatnonzero((due == level) & (instants == count))
                 metrics, deviation_hz, error = self.fast(level, count)(rows(members.load_steps, chosen))
-                status, end_s = np.full(len(chosen), Status.OK), np.full(len(chosen), self.until_s)
-                done.append(rows((chosen, Outcomes(status, end_s, path[chosen], metrics, deviation_hz)), error <= 1))
+                status, end_s, path = (
+                    np.full(len(chosen), x) for x in (Status.OK, self.until_s, min(level, ADAPTIVE - 1))
+                )
+                done.append(rows((chosen, Outcomes(status, end_s, path, metrics, deviation_hz)), error <= 1))
                 # Halving the steps quarters the error.
-                path[chosen] = np.minimum(level + np.ceil(np.log(np.maximum(error, 1)) / math.log(4)), ADAPTIVE)
-        if len(chosen := np.flatnonzero(path == ADAPTIVE)):
+                due[chosen] = np.minimum(level + np.ceil(np.log(np.maximum(error, 1)) / math.log(4)), finest + 1)
+        if len(chosen := np.flatnonzero(due > finest)):
             chosen = chosen[_alike_together(rows(members, chosen))] if loops is None else chosen
             own = loops and jax.tree.map(lambda *leaves: np.stack(leaves), *eqx.filter(list(loops), eqx.is_array))
             outcomes = self.adaptive(batch := (rows(members, chosen), own))
@@ -104,10 +109,25 @@ class MemberSolver:
         return Sharded(_batch, shared, self.devices, _width(self.loop, level), self.width)
 
 
+def finest_refinement(loop: ClosedLoop) -> int:
+    """On a detailed grid even steps of an eighth cost less than compiling the adaptive path."""
+    return 3 if _detailed(loop) else 2
+
+
+def _padding(loop: ClosedLoop) -> int | None:
+    """On a detailed grid all levels share one compilation: that is slow, and the padding costs little beside a step."""
+    return finest_refinement(loop) if _detailed(loop) else None
+
+
+def _detailed(loop: ClosedLoop) -> bool:
+    """Whether it has many models, and many units."""
+    return len(loop.devices.groups) > 3 and len(loop.devices.rating) > 40
+
+
 def _width(loop: ClosedLoop, level: int) -> int:
     """Members in a batch: enough to fill the vector units, few enough to stay in the cache. Few need refining."""
     buses = loop.network.topology.buses
-    if level == 0 and buses <= 300:
+    if level == 0 and buses <= 300 and not _detailed(loop):
         return 64 if buses <= 100 else 32
     return 16 if buses <= 3000 else 8
 

@@ -14,12 +14,15 @@ _FIRST_MODELS = frozenset(
 class Method(NamedTuple):
     swing: str
     models: dict[str, int]  # the number of devices of each; it grows when a model that was skipped gains support
+    refinements: int = 2  # of the fast path, before a member takes the adaptive one
     revision: int = REVISION
 
     def difference(self, stored: Any) -> str | None:
         """How results that were stored with this record were computed otherwise, if they were. None is the oldest."""
         if stored is None:
-            stored = Method("power", {name: n for name, n in self.models.items() if name in _FIRST_MODELS}, 1)._asdict()
+            stored = Method(
+                "power", {name: n for name, n in self.models.items() if name in _FIRST_MODELS}, 2, 1
+            )._asdict()
         if not isinstance(stored, dict) or stored.get("revision") != self.revision:
             return "by a release whose solvers or equations differ"
         if (models := stored.get("models")) != self.models:
@@ -28,4 +31,6 @@ class Method(NamedTuple):
             return f"by a release that treated some models otherwise ({', '.join(changed)})"
         if stored.get("swing") != self.swing:
             return f'with swing = "{stored.get("swing")}", where the study now has "{self.swing}"'
+        if stored.get("refinements") != self.refinements:
+            return "by a release that chose between its solvers otherwise"
         return None

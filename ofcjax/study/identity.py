@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ofcjax.config.section import Section
+from ofcjax.ensemble.solve import finest_refinement
 from ofcjax.formats.text import read_bytes
 from ofcjax.store.method import Method
 from ofcjax.study.custom import module_beside
@@ -38,7 +39,7 @@ def method(study: Study) -> Method:
     remote = {
         f"{type(g.model).__name__} with a remote bus": len(g.remote) - g.remote.count(None) for g in groups if g.remote
     }
-    return Method(study.settings.grid.swing_form, models | remote)
+    return Method(study.settings.grid.swing_form, models | remote, finest_refinement(study.closed_loop()))
 
 
 def _plain(value: Any) -> Any:

@@ -5,14 +5,14 @@ changes another's steps, so its result is the same in any batch. Each member est
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ofcjax.config.run import BAND_HZ
 from ofcjax.solvers.lanes import map_last
@@ -56,31 +56,50 @@ class Ladder(eqx.Module):
     conditions: Conditions  # before any event
     propagators: Propagator  # with a leading axis of rungs
     influence: Float[Array, "signal n"]
+    rungs: Int[Array | np.ndarray, "block 2"]  # that of the block before, and the block's own
     until_s: float = eqx.field(static=True)
-    rungs: tuple[int, ...] = eqx.field(static=True)  # that of each block
     every_state: bool = eqx.field(static=True)
+    padded: bool = eqx.field(static=True)
 
 
-@eqx.filter_jit
-def ladder_for(loop: ClosedLoop, until_s: float, refinement: int = 0, every_state: bool = False) -> Ladder:
-    """Each level of `refinement` halves every step. With `every_state`, runs keep the course of all their unknowns."""
-    equations, conditions = Equations(loop), conditions_at(loop, Events(), 0.0)
-    term, rungs, left_s = equations.term(conditions), [], until_s
-    steps_s = np.array([step_s for step_s, _ in _LADDER]) / 2**refinement
+def ladder_for(
+    loop: ClosedLoop, until_s: float, refinement: int = 0, every_state: bool = False, padded_to: int | None = None
+) -> Ladder:
+    """Each level of `refinement` halves every step. With `every_state`, runs keep the course of all their unknowns.
+
+    Ladders that are `padded_to` one level have as many blocks as it has, and so share a compilation.
+    """
+    steps_s, rungs = _schedule(until_s, refinement)
+    if padded_to is not None:
+        rungs += rungs[-1:] * (len(_schedule(until_s, padded_to)[1]) - len(rungs))
+    shared = _shared(loop, np.append(steps_s, _MEMORY_S), every_state)
+    return Ladder(*shared, np.column_stack([(0, *rungs[:-1]), rungs]), until_s, every_state, padded_to is not None)
+
+
+def _schedule(until_s: float, refinement: int) -> tuple[Float[np.ndarray, " rung"], list[int]]:
+    """The step sizes that are needed, and the position among them of each block's."""
+    steps_s, rungs, left_s = np.array([step_s for step_s, _ in _LADDER]) / 2**refinement, [], until_s
     for rung, (_, blocks) in enumerate(_LADDER):
         count = min(blocks * 2**refinement, max(0, math.ceil(left_s / (_BLOCK * steps_s[rung]))))
         rungs += [rung] * count
         left_s -= count * _BLOCK * steps_s[rung]
-    jacobian = term.jacobian(equations.pack(equations.rest))
-    steps_s = np.append(steps_s[: rungs[-1] + 1], _MEMORY_S)
-    slopes = Slopes(
-        watched_unknowns(equations) | every_state,
-        ~np.isin(np.arange(len(term.mass)), equations.algebraic) | every_state,
+    return steps_s[: rungs[-1] + 1], rungs
+
+
+@eqx.filter_jit
+def _shared(
+    loop: ClosedLoop, steps_s: Float[np.ndarray, " rung"], every_state: bool
+) -> tuple[Equations, Conditions, Propagator, Float[Array, "signal n"]]:
+    equations, conditions = Equations(loop), conditions_at(loop, Events(), 0.0)
+    term = equations.term(conditions)
+    jacobian, differential = (
+        term.jacobian(equations.pack(equations.rest)),
+        ~np.isin(np.arange(len(term.mass)), equations.algebraic),
     )
+    slopes = Slopes(watched_unknowns(equations) | every_state, differential | every_state)
     propagators = jax.lax.map(lambda h: Propagator.of(term.mass, jacobian, h, slopes), steps_s)
     arrays, static = eqx.partition((equations, conditions, jax.tree.map(lambda x: x[-1], propagators)), eqx.is_array)
-    influence = _influence(*eqx.combine(jax.lax.stop_gradient(arrays), static))
-    return Ladder(equations, conditions, propagators, influence, until_s, tuple(rungs), every_state)
+    return equations, conditions, propagators, _influence(*eqx.combine(jax.lax.stop_gradient(arrays), static))
 
 
 def _influence(equations: Equations, conditions: Conditions, propagator: Propagator) -> Float[Array, "signal n"]:
@@ -177,8 +196,15 @@ def _march(ladder: Ladder, added: AddedLoad, y: Batch, length_s: Array) -> tuple
         ).ys
         return jax.tree.map(lambda x: x[0], end), pieces
 
-    rungs = np.column_stack([(0, *ladder.rungs[:-1]), ladder.rungs])
-    march, pieces = jax.lax.scan(block, March.start(term, y, length_s), rungs)
+    def idle(march: March, rungs: Array) -> tuple[March, Piece]:
+        piece = march.piece._replace(length_s=march.left_s)
+        return march, jax.tree.map(lambda x: jnp.broadcast_to(x, (_BLOCK, *x.shape)), piece)
+
+    def unless_idle(march: March, rungs: Array) -> tuple[March, Piece]:
+        return jax.lax.cond((march.left_s > 0).any(), block, idle, march, rungs)
+
+    advance: Any = unless_idle if ladder.padded else block
+    march, pieces = jax.lax.scan(advance, March.start(term, y, length_s), ladder.rungs)
     pieces = _in_sequence(pieces)
     return march.y, (pieces, _error(jax.lax.stop_gradient(pieces)))
 

@@ -1,6 +1,7 @@
-"""From a study to the job that runs its members."""
+"""Running the members of a study's [ensemble]."""
 
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -8,16 +9,45 @@ from jaxtyping import Float
 from ofcjax.analysis.feasibility import assumption_warnings
 from ofcjax.analysis.modes import unstable_start
 from ofcjax.config.run import TOLERANCE
-from ofcjax.ensemble.job import Job
+from ofcjax.ensemble.job import Chunk, Job
+from ofcjax.ensemble.schedule import Schedule, run_here
+from ofcjax.errors import InputError
+from ofcjax.results.reserve import reserve_at_nadir
 from ofcjax.study.study import Study
 
 _FAN_TIMES = 64  # in each of two stretches
 _GLIMPSE = 256  # members, whose events show when things happen
 _TRANSIENT_S = 5.0
 
+Runner = Callable[[Job, Schedule], Iterator[Chunk]]
 
-def plan(study: Study, width: int | None = None) -> tuple[Job, list[str]]:
-    """The job, and warnings. `width` is that of `MemberSolver`."""
+
+class MonteCarlo(NamedTuple):
+    """A run that is planned. Its members are computed as its `chunks` are read."""
+
+    study: Study
+    members: int
+    job: Job
+    warnings: list[str]
+
+    def chunks(self, missing: Iterable[range] | None = None, run: Runner = run_here) -> Iterator[Chunk]:
+        """Those of the members at these positions, or of all."""
+        return run(
+            self.job, Schedule(self.job, self.study.ensemble, [range(self.members)] if missing is None else missing)
+        )
+
+    def reservations(self, nadir_hz: Float[np.ndarray, " member"]) -> tuple[str, ...]:
+        """The warnings that only the results can give."""
+        return reserve_at_nadir(self.job.loop, self.study.case, nadir_hz)
+
+
+def montecarlo(study: Study, members: int | None = None, width: int | None = None) -> MonteCarlo:
+    """Plan the first so many members, or all. `width` is that of `MemberSolver`."""
+    count = len(study.ensemble) if members is None else members
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(f"members is {count}, but must be at least 1")
+    with study.source.at("ensemble"):
+        study.ensemble.require(count)
     run, loop = study.settings.run, study.closed_loop()
     warnings = [*study.warnings, *study.ensemble.warnings]
     warnings += assumption_warnings(loop, study.events(), run.until_s, study.case)
@@ -32,7 +62,7 @@ def plan(study: Study, width: int | None = None) -> tuple[Job, list[str]]:
         )
     if run.solver == "auto" and (mode or run.tolerance < TOLERANCE):
         options["solver"] = "adaptive"
-    return Job(loop, study.plant.variant, run.until_s, fan_times(study), options), warnings
+    return MonteCarlo(study, count, Job(loop, study.plant.variant, run.until_s, fan_times(study), options), warnings)
 
 
 def fan_times(study: Study) -> Float[np.ndarray, " time"]:

@@ -1,25 +1,47 @@
-"""Between a study and the search for the worst placement of a change of load."""
+"""Finding where a change of load takes a study's frequency furthest from nominal."""
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ofcjax.errors import InputError
 from ofcjax.study.study import Study
+from ofcjax.system.events import Events
+from ofcjax.tune.worst import WorstCase, worst_placement
 
 
-def candidates(study: Study, numbers: Sequence[int]) -> list[int]:
-    """The positions of these buses or, if none is named, of all that draw power."""
-    if numbers:
-        return [study.names.bus(number) for number in dict.fromkeys(numbers)]
-    if not (loaded := np.flatnonzero(np.sum(study.closed_loop().active_load, axis=0) > 0).tolist()):
+class Placed(NamedTuple):
+    buses: list[int]  # the numbers of the candidates
+    found: WorstCase
+    study: Study  # with the worst placement as its only events
+    warnings: list[str]
+
+
+def worst_case(
+    study: Study,
+    total_mw: float,
+    buses: Sequence[int] = (),
+    max_bus_mw: float = math.inf,
+    starts: int = 8,
+    seed: int = 0,
+    warn: Callable[[list[str]], Any] = lambda warnings: None,
+    on_start: Callable[[], Any] = lambda: None,
+) -> Placed:
+    """Search among these buses or, if none is named, all that draw power. `warn` is called before the search."""
+    if starts < 1:
+        raise InputError(f"starts is {starts}, but must be at least 1")
+    loop = study.closed_loop()
+    positions = [study.names.bus(number) for number in dict.fromkeys(buses)]
+    if not (positions := positions or np.flatnonzero(np.sum(loop.active_load, axis=0) > 0).tolist()):
         raise InputError("has no bus with load. Name the candidates with --bus.", study.source.path)
-    return loaded
-
-
-def as_events(numbers: Sequence[int], mw: Float[np.ndarray, " candidate"]) -> list[dict[str, Any]]:
-    """A placement as a study's [[events]]."""
-    steps = zip(numbers, mw.tolist(), strict=True)
-    return [{"kind": "load-step", "time_s": 0.0, "bus": bus, "mw": amount} for bus, amount in steps if amount]
+    warnings = [*study.warnings, *study.precheck(Events())]
+    warnings += ["the study's own [[events]] are left out of the search"] * bool(study.events().tables)
+    warn(warnings)
+    search: dict[str, Any] = {"most_mw": max_bus_mw, "starts": starts, "seed": seed, "on_start": on_start}
+    found = worst_placement(loop, positions, total_mw, study.settings.run.until_s, **search)
+    numbers = [study.labels.buses[position] for position in positions]
+    steps = zip(numbers, found.worst.mw.tolist(), strict=True)
+    events = [{"kind": "load-step", "time_s": 0.0, "bus": bus, "mw": mw} for bus, mw in steps if mw]
+    return Placed(numbers, found, study.updated({"events": events, "ensemble": None}), warnings)

@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from ofcjax import load_study
+from ofcjax import load_study, new_study
 from ofcjax.config.grid import ExcitationSection, GridSection
 from ofcjax.study.grid import read_grid
 from ofcjax.workflows.new.draft import _step, draft_for
@@ -66,3 +66,10 @@ def test_a_step_that_one_load_cannot_bear_is_spread_until_the_frequency_feels_it
     step_mw, shares = _step(np.full(20, 100.0), plant_mva=15_000, controlled_mva=6000, frequency_hz=60)
     assert step_mw / (15_000 / 0.05) * 60 == pytest.approx(4 * 0.005)  # the deviation under a droop of 5 %
     assert shares == (0.25,) * 4
+
+
+def test_python_gives_the_study_that_the_command_writes(ofcjax, tmp_path):
+    assert ofcjax("new", DATA / "five_bus.m", "--out", tmp_path / "s.toml", "--no-trial").status == 0
+    study = new_study(DATA / "five_bus.m", trial=False)
+    assert study.settings.controller == load_study(tmp_path / "s.toml").settings.controller
+    assert "typical values" in study.warnings[0]

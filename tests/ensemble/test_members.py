@@ -9,7 +9,7 @@ import pytest
 from ofcjax import InputError, load_study
 from ofcjax.study.identity import identity
 from ofcjax.system.members import fast_instants
-from ofcjax.workflows.montecarlo import plan
+from ofcjax.workflows.montecarlo import montecarlo
 from tests.ensemble.support import BUNDLED, DRAWN_STEPS, EVERYTHING, draw, five_bus, new_england
 from tests.study.support import FIVE_BUS, event, write
 
@@ -131,7 +131,7 @@ def test_an_event_past_the_end_draws_a_warning(tmp_path):
 
 def test_an_unstable_start_or_a_tight_tolerance_takes_the_adaptive_path(tmp_path):
     def planned(*replacements):
-        job, warnings = plan(load_study(new_england(tmp_path, DRAWN_STEPS, *replacements)))
+        *_, job, warnings = montecarlo(load_study(new_england(tmp_path, DRAWN_STEPS, *replacements)))
         return job.options["solver"], " ".join(warnings)
 
     assert planned() == ("auto", "")

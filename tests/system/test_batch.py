@@ -64,3 +64,10 @@ def test_a_member_that_breaks_down_is_rejected_and_changes_no_other(study, steps
     others = np.arange(8) != 3
     np.testing.assert_array_equal(mixed.accepted, others)
     np.testing.assert_array_equal(rows(mixed.metrics, others), rows(calm.metrics, others))
+
+
+def test_padding_a_ladder_changes_no_result(study, steps):
+    plain, padded = (
+        simulate_batch(ladder_for(study.closed_loop(), UNTIL_S, padded_to=most), steps) for most in (None, 2)
+    )
+    np.testing.assert_allclose([*padded.metrics, padded.error], [*plain.metrics, plain.error], rtol=1e-7)

@@ -2,7 +2,7 @@
 
 import enum
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from ofcjax.config.run import BAND_HZ
 from ofcjax.config.source import Source
 from ofcjax.errors import InputError
 from ofcjax.formats import read_case
+from ofcjax.formats.bundled import NEW_ENGLAND
 from ofcjax.grid.topology import name_buses
 from ofcjax.study.grid import inverter_fuels_in, read_grid
 from ofcjax.study.study import Study
@@ -74,12 +75,21 @@ class Starter(NamedTuple):
     fault: str  # why the best trial was not good enough, if it was not
 
 
-def starter(grid: GridSection, path: Path, simulate: bool, warn: Tell, note: Tell) -> Starter:
-    """The text of a study that is to lie at `path`.
+def new(keys: Mapping[str, Any], path: Path, simulate: bool, warn: Tell, note: Tell) -> Starter:
+    """The text of a study that is to lie at `path`, for these `keys` of [grid], with paths from the current folder.
 
     It is the first plan that is stable and, with `simulate`, restores the frequency; failing that, the nearest.
     `warn` gets each warning as soon as it is known, and `note` hears of each trial as it starts and as it fails.
     """
+    keys = {key: value for key, value in keys.items() if value is not None}
+    if keys.get("dynamics") and keys.get("machines"):
+        raise InputError("give either machines or dynamics, not both")
+    if keys.get("unsupported", "skip") not in ("refuse", "skip"):
+        raise InputError(f"unsupported is {keys['unsupported']!r}, but must be 'refuse' or 'skip'")
+    files = {
+        key: Path(keys[key]) for key in ("case", "dynamics", "machines") if keys.get(key, NEW_ENGLAND) != NEW_ENGLAND
+    }
+    grid = GridSection.model_construct(None, **keys | files)  # the readers say what is wrong with a file
     if not grid.dynamics:
         fuels = inverter_fuels_in(read_case(grid.case))
         grid = grid.model_copy(update={"headroom": True} | ({"inverter_fuels": fuels} if fuels else {}))
