@@ -73,6 +73,11 @@ def read_table(path: FilePath, required: Columns, optional: Columns | None = Non
     return Table(path, {name: np.concatenate(part) for name, part in parts.items()}, np.concatenate(all_lines))
 
 
+def header_of(path: FilePath, required: Columns) -> list[str]:
+    """The names of all the table's columns, as `read_table` spells them."""
+    return [name for name in _find_header(read_text(path), required, path)[2] if name]
+
+
 def _find_header(text: str, required: Columns, path: FilePath) -> tuple[int, str, list[str]]:
     """The line, delimiter and names of the first row that names every required column."""
     nearest, missing = 1, list(required)

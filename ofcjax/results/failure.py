@@ -2,16 +2,22 @@
 
 import numpy as np
 
+from ofcjax.analysis.modes import unstable_start
 from ofcjax.analysis.names import listed
+from ofcjax.control import DroopOnly
 from ofcjax.devices.fleet import FleetState
 from ofcjax.devices.group import Devices
 from ofcjax.results.timeline import Timeline
+from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.simulate import Run, Status
 
 
-def explain_failure(run: Run, devices: Devices, timeline: Timeline) -> str:
+def explain_failure(run: Run, loop: ClosedLoop, timeline: Timeline) -> str:
     """`run` has a trajectory, and its status is not OK."""
-    end_s = float(run.end_s)
+    end_s, devices = float(run.end_s), loop.devices
+    if run.status == Status.INVALID_INPUT:
+        return "the run did not start, since a parameter is not a number."
+    unstable = _unstable_start(loop, timeline)
     earlier = [happening for happening in timeline.happenings() if happening.time_s <= end_s]
     latest = [what for time_s, what in earlier if time_s == earlier[-1].time_s]
     when = f"at {end_s:.6g} s"
@@ -21,14 +27,26 @@ def explain_failure(run: Run, devices: Devices, timeline: Timeline) -> str:
     if run.status == Status.LOSS_OF_SYNCHRONISM:
         faulted = {"bus_faults", "line_faults"} & set(timeline.events.tables)
         advice = f"{'Clear the fault sooner' if faulted else 'Make the disturbance smaller'}, or lower load_scale."
-        return f"loss of synchronism {when}: {_out_of_step(run, devices, timeline)}. {advice}"
+        return f"loss of synchronism {when}: {_out_of_step(run, devices, timeline)}. {unstable or advice}"
     if run.status == Status.COLLAPSE:
         if not timeline.connections(end_s).live.any():
             return f"collapse {when}: no machine is left in service."
         advice = "Make the disturbance smaller, lower load_scale, or choose another model of loads."
-        return f"voltage collapse {when}: {_lowest_voltages(run, timeline)}. {advice}"
+        return f"voltage collapse {when}: {_lowest_voltages(run, timeline)}. {unstable or advice}"
     advice = "The loop may be oscillating fast or chattering on a limit. Try `ofcjax check`, or a larger tolerance."
-    return f"the solver gave up {when}, having taken {int(run.steps):,} steps. {advice}"
+    return f"the solver gave up {when}, having taken {int(run.steps):,} steps. {unstable or advice}"
+
+
+def _unstable_start(loop: ClosedLoop, timeline: Timeline) -> str | None:
+    """The advice where the start is unstable, which no smaller disturbance would cure."""
+    if not (mode := unstable_start(loop, timeline.case)):
+        return None
+    cause = f"The start itself is unstable, with an eigenvalue of {mode}."
+    if loop.controller is None or unstable_start(loop.with_controller(DroopOnly()), timeline.case):
+        return f"{cause} It is so without secondary control, so look at the grid's data and any skipped models."
+    delay_s = getattr(loop.controller, "delay_s", None)
+    remedy = "Lower the gains" + ("" if delay_s is None else f", which cannot bear the delay of {float(delay_s):g} s")
+    return f"{cause} It is stable without secondary control. {remedy}; `ofcjax check` tells more."
 
 
 def _out_of_step(run: Run, devices: Devices, timeline: Timeline) -> str:

@@ -45,7 +45,7 @@ class Result:
         assert run.trajectory is not None
         self.loop, self.timeline, self.labels = loop, timeline, timeline.labels
         self.status, self.end_s, self.steps = Status(int(run.status)).label, float(run.end_s), int(run.steps)
-        self.failure = None if run.status == Status.OK else explain_failure(run, loop.devices, timeline)
+        self.failure = None if run.status == Status.OK else explain_failure(run, loop, timeline)
         self.metrics = {name: None if value is None else float(value) for name, value in run.metrics._asdict().items()}
         for name in ("settling_s", "dispatch_settling_s"):
             if self.failure and self.metrics[name] is not None:

@@ -27,7 +27,7 @@ def build_events(events: Sequence[fixed.Event], names: Names, labels: Labels, so
     rows = defaultdict(list)
     for index, event in enumerate(events):
         with source.at("events", index):
-            name, row = _row(event, names, labels)
+            name, row = row_of(event, names, labels)
         rows[name].append((event.time_s, *row))
     return Events(**{name: table(TABLES[name], found) for name, found in rows.items()}).for_users()
 
@@ -37,7 +37,7 @@ def drawn(event: random.RandomEvent, names: Names, labels: Labels) -> tuple[Draw
     return (Drawn(name, TABLES[name](event.time_s, *columns), event.probability),) * event.count
 
 
-def _row(event: fixed.Event, names: Names, labels: Labels) -> Row:
+def row_of(event: fixed.Event, names: Names, labels: Labels) -> Row:
     match event:
         case fixed.LoadStep():
             return "load_steps", (names.bus(event.bus), event.mw, event.mvar)

@@ -166,3 +166,10 @@ def test_one_unit_of_a_bus_trips_alone_and_the_last_trip_is_a_collapse(ofcjax, t
     assert last["p_mech_mw:10:2"] == 0 and last["p_mech_mw:10:1"] > 70 and last["frequency_hz"] < 59.9
     assert ended.status == 1 and "collapse at 1 s, when G10:1 trips and G20 trips: no machine is left" in ended.err
     assert read_summary(tmp_path / "run")["ramp_mw_per_s"] is None
+
+
+def test_gains_that_cannot_bear_their_delay_are_blamed_and_not_the_disturbance(ofcjax, tmp_path):
+    changes = ("controller.delay_s=2", "controller.k_mu=20", "events[1].time_s=1", "run.until_s=20")
+    ended = ofcjax("simulate", "load-steps", "--out", tmp_path, *(word for each in changes for word in ("--set", each)))
+    assert ended.status == 1 and "cannot bear the delay of 2 s" in ended.err and "disturbance smaller" not in ended.err
+    assert "k_mu = 20" in (tmp_path / "rerun" / "study.toml").read_text()

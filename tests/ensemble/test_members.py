@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from ofcjax import InputError, load_study
+from ofcjax import InputError, Study, load_study
 from ofcjax.study.identity import identity
 from ofcjax.system.members import fast_instants
 from ofcjax.workflows.montecarlo import montecarlo
@@ -157,3 +157,31 @@ def test_the_gains_of_a_users_controller_identify_a_study(tmp_path):
         return identity(load_study(new_england(tmp_path, BUNDLED[:6], own)))["[controller]"]
 
     assert digest(2) != digest(3)
+
+
+def table_study(folder, text):
+    (folder / "t.csv").write_text(text)
+    return Study.from_dict({"grid": {"case": "new-england"}, "ensemble": {"table": "t.csv"}}, folder)
+
+
+def test_each_row_of_a_table_is_the_event_that_it_names(tmp_path):
+    rows = "7,Line trip,1,14,4,,a\n0,generator-trip,1,32,,600,b\n7,load-step,2,15,,60,c\n"
+    study = table_study(tmp_path, "member,kind,time_s,bus,to_bus,mw,remark\n" + rows)
+    told = [[what for _, what in study.member(k).timeline.happenings()] for k in (0, 7)]
+    assert told == [["G32 trips"], ["line 4-14 opens", "the load at bus 15 steps by +60 MW"]]
+    assert study.ensemble.warnings == (f"{tmp_path / 't.csv'}: these columns are not used: remark",)
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("trip,1,32", "kind is 'trip', but must be one of"),
+        ("generator-trip,1,15", "bus 15 has no generator"),
+        ("line-trip,1,15", "a line-trip needs to_bus"),
+        ("bus-fault,1,15", "reactance_pu is missing"),
+        ("load-step,1,15", "a load step needs the column mw"),
+    ],
+)
+def test_a_faulty_row_of_a_table_is_located(tmp_path, row, cause):
+    with pytest.raises(InputError, match=f"t.csv, line 2: {cause}"):
+        table_study(tmp_path, f"member,kind,time_s,bus\n0,{row}\n").members()

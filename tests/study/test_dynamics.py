@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from ofcjax import Study
 from ofcjax.devices.reading import read_devices
 from ofcjax.errors import InputError
 from ofcjax.formats import read_case
@@ -181,3 +182,13 @@ def test_governors_share_a_load_step_while_a_skipped_unit_and_a_unit_at_its_limi
     assert_allclose(run.trajectory.voltage_pu[1, :2], [1.02, 1.01], atol=1e-9)
     assert_allclose(np.asarray(run.trajectory.p_elec_mw)[[1, -1]], [[130, 40, 60], [141, 40, 60]], atol=1e-2)
     assert_allclose(run.trajectory.frequency_hz[-1], 50 * (1 - 11 / (200 * (1 / 0.05 + 2))), atol=1e-4)
+
+
+def test_a_unit_whose_model_was_skipped_cannot_be_controlled(read, tmp_path):
+    read(MACHINES[:2], "skip")
+    grid, unit = (
+        {"case": "grid.raw", "dynamics": "grid.dyr", "unsupported": "skip"},
+        {"bus": 2, "id": "B", "max_mw": 99, "a": 1, "b": 1},
+    )
+    with pytest.raises(InputError, match=r"units\[1\]: the unit at bus 2 has no supported machine model"):
+        Study.from_dict({"grid": grid, "controller": {"units": [unit]}}, tmp_path)

@@ -164,3 +164,10 @@ def test_a_study_holds_other_values_of_its_devices(plant, tmp_path):
     assert loop.parameter("TGOV1.r").tolist() == [0.04] and loop.parameter("REGCA1.tg").tolist() == [0.03, 0.01]
     with pytest.raises(ofcjax.InputError, match=r"VMAX = 0\.1, but the start needs 0\.5"):
         plant.updated({"grid.parameters": {"TGOV1": {"vmax": 0.1}}})
+
+
+def test_a_study_file_far_larger_than_any_real_one_is_refused_unread(tmp_path):
+    with open(tmp_path / "large.toml", "wb") as file:
+        file.truncate(30_000_000)
+    with pytest.raises(ofcjax.InputError, match="bytes of a study file are more than the limit"):
+        ofcjax.load_study(tmp_path / "large.toml")
