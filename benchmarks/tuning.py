@@ -1,9 +1,10 @@
-"""Gradient tuning beside CMA-ES and random search: python -m benchmarks.tuning
+"""The tuner beside CMA-ES: python -m benchmarks.tuning
 
-All three minimise one score, on the same members and the same fast path, within the same bounds on the gains. The
-score is the tuner's objective, which is 1 at the start, plus a penalty for more ramping or slower dispatch than the
-starting gains have. Compilation is left out. The gradient tuner's time includes its checks and their eigenvalues,
-which the other two are spared.
+All methods minimise one score, on one core, with the same members, the same fast path and the same bounds on the
+gains. The score is the tuner's objective, which is 1 at the start, plus a penalty for more ramping or slower dispatch
+than the starting gains have. The limits on the delay margin and on outages are off, since their eigenvalues would
+cost CMA-ES more than its runs do. Compilation is left out. The tuner's time includes its checks and its tests of
+stability, which CMA-ES is spared.
 """
 
 # ruff: noqa: E402 (JAX must be set up before the rest is imported)
@@ -12,7 +13,9 @@ import itertools
 import os
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from ofcjax.cli.startup import start_jax
 
@@ -34,21 +37,32 @@ from ofcjax.study.writing import edited
 from ofcjax.system.batch import ladder_for, simulate_batch
 from ofcjax.system.events import LoadSteps
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.tune.descent import Schedule, descend
+from ofcjax.tune.descent import descend
 from ofcjax.tune.figures import true_figures
 from ofcjax.tune.goal import Goal
 from ofcjax.tune.gradient import COARSE_ERROR
 from ofcjax.tune.problem import Problem
+from ofcjax.tune.progress import Method, Schedule
 from ofcjax.tune.workload import Workload
 
-MEMBERS = 64
+MEMBERS = 32
 UNTIL_S = 30.0
-PENALTY = 2.0  # for each share by which a limit is broken; a share more of ramp buys about 0.35
-SIGMA = 0.5  # the first spread of the logarithms of the gains, for CMA-ES and for random search
+PENALTY = 2.0  # for each share by which a limit is broken; a share more of ramp buys about 0.6
+SIGMA = 0.5  # CMA-ES's first spread of the logarithms of the gains
+NEAR = 1.01  # times the best score
+STALL = (100, 1e-3)  # CMA-ES has converged once so many generations improve its best score by less than this
 IMAGE = Path(__file__).parent.parent / "docs" / "images" / "tuning-benchmark.png"
 
 Scores = Iterator[float]  # each as soon as it is known
-Curve = tuple[np.ndarray, np.ndarray]  # times, and the best score by then
+
+
+class Curve(NamedTuple):
+    times_s: np.ndarray
+    best: np.ndarray  # the least score by then
+    finished: bool  # within the time allowed
+
+
+Race = dict[str, list[Curve]]
 
 
 class WeightedLinks(PrimalDual):
@@ -94,102 +108,89 @@ def evaluate(problem: Problem, x: np.ndarray) -> float:
     return score(problem, figures.mean(axis=0)) if np.isfinite(figures).all() else np.inf
 
 
-def gradient(problem: Problem, seed: int) -> Scores:
-    for progress in descend(problem, Schedule(seed=seed, check_every=5)):
+def tuner(method: Method, problem: Problem, seed: int) -> Scores:
+    for progress in descend(problem, Schedule(seed=seed, method=method)):
         yield min(score(problem, check.means) for check in progress.checks)
 
 
 def cma_es(problem: Problem, seed: int) -> Scores:
-    space = problem.coordinates
+    space, (generations, least_gain) = problem.coordinates, STALL
     options = {"bounds": [space.lower, space.upper], "seed": seed + 1, "verbose": -9}
-    search = cma.CMAEvolutionStrategy(space.start, SIGMA, options)
-    while True:
+    search, best = cma.CMAEvolutionStrategy(space.start, SIGMA, options), [np.inf] * generations
+    while not search.stop() and not best[-generations] - best[-1] < least_gain:
         candidates, scores = search.ask(), []
         for x in candidates:
             scores.append(evaluate(problem, x))
             yield scores[-1]
         search.tell(candidates, np.minimum(scores, 1e6).tolist())
-
-
-def random_search(problem: Problem, seed: int) -> Scores:
-    """Steps of random direction and size from the best gains so far. Sampling the whole box would do far worse."""
-    space, random = problem.coordinates, np.random.default_rng(seed)
-    best, least = space.start, 1.0
-    while True:
-        x = np.clip(best + SIGMA * 0.1 ** random.random() * random.standard_normal(len(best)), space.lower, space.upper)
-        if (found := evaluate(problem, x)) < least:
-            best, least = x, found
-        yield found
+        best.append(min(best[-1], *scores))
 
 
 METHODS: dict[str, Callable[[Problem, int], Scores]] = {
-    "Gradient": gradient,
+    "SQP": partial(tuner, "sqp"),
+    "Adam": partial(tuner, "adam"),
     "CMA-ES": cma_es,
-    "Random search": random_search,
 }
 
 
 def timed(scores: Scores, budget_s: float) -> Curve:
-    start, points = time.perf_counter(), [(0.0, 1.0)]
+    start, points, finished = time.perf_counter(), [(0.0, 1.0)], True
     for found in scores:
-        if (elapsed := time.perf_counter() - start) > budget_s:
+        points.append((time.perf_counter() - start, found))
+        if not (finished := points[-1][0] < budget_s):
             break
-        points.append((elapsed, found))
     times, values = np.transpose(points)
-    return times, np.minimum.accumulate(values)
+    return Curve(times, np.minimum.accumulate(values), finished)
 
 
-def race(problem: Problem, seeds: int, budget_s: float) -> dict[str, list[Curve]]:
-    list(descend(problem, Schedule(steps=20)))  # compiles
-    evaluate(problem, problem.coordinates.start)
-    return {name: [timed(method(problem, seed), budget_s) for seed in range(seeds)] for name, method in METHODS.items()}
+def race(loop: ClosedLoop, study: Study, seeds: int, budget_s: float) -> Race:
+    work = Workload(loop, study.members(MEMBERS), UNTIL_S)
+    problem = partial(Problem, work, Goal(min_delay_margin_s=0, stable_after_outages=False), unseen=0)
+    # These compile all that the race can need.
+    work.trial(work.controller, fast=False)
+    for method in ("sqp", "adam"):
+        list(descend(problem(), Schedule(steps=10, method=method)))
+    evaluate(problem(), problem().coordinates.start)
+    return {name: [timed(run(problem(), seed), budget_s) for seed in range(seeds)] for name, run in METHODS.items()}
 
 
-def table(races: dict[int, dict[str, list[Curve]]], budget_s: float) -> str:
-    """Medians over the seeds, with the range in brackets. The target is the median of CMA-ES's final scores."""
-
-    def spread(values: list[float], form: str) -> str:
-        low, middle, high = (
-            f"{v:{form}}" if v < np.inf else "never" for v in (min(values), np.median(values), max(values))
-        )
-        return f"{middle} ({low} to {high})"
-
-    lines = [f"| gains | method | score after {budget_s:g} s | seconds to CMA-ES's final score |", "| --- " * 4 + "|"]
+def table(races: dict[int, Race]) -> str:
+    """A row for each run."""
+    header = ["gains", "method", "seed", "final score", "ran for (s)", "finished", "seconds to within 1 % of the best"]
+    rows = [header, ["---"] * len(header)]
     for gains, curves in races.items():
-        target = np.median([best[-1] for _, best in curves["CMA-ES"]])
+        target = NEAR * min(curve.best[-1] for runs in curves.values() for curve in runs)
         for name, runs in curves.items():
-            reached = [times[best <= target].min(initial=np.inf) for times, best in runs]
-            lines.append(
-                f"| {gains} | {name} | {spread([best[-1] for _, best in runs], '.3f')} | {spread(reached, '.1f')} |"
-            )
-    return "\n".join(lines)
+            for seed, (times_s, best, finished) in enumerate(runs):
+                reached = f"{times_s[best <= target][0]:.1f}" if best[-1] <= target else "never"
+                ending = f"{best[-1]:.4f}", f"{times_s[-1]:.0f}", "yes" if finished else "no"
+                rows.append([str(gains), name, str(seed), *ending, reached])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-def draw(races: dict[int, dict[str, list[Curve]]], budget_s: float) -> style.Plot:
-    grid = np.geomspace(budget_s / 200, budget_s, 200)
-    with style.plot(1, len(races)) as (figure, panels):
+def draw(races: dict[int, Race]) -> style.Plot:
+    with style.plot(1, len(races), squeeze=False) as (figure, (panels,)):
         for axes, (gains, curves) in zip(panels, races.items(), strict=True):
             for (name, runs), colour in zip(curves.items(), style.COLOURS, strict=False):
-                scores = [best[np.searchsorted(times, grid, "right") - 1] for times, best in runs]
-                low, median, high = np.percentile(scores, [0, 50, 100], axis=0)
-                axes.fill_between(grid, low, high, color=colour, alpha=0.18, linewidth=0)
-                axes.plot(grid, median, color=colour, label=name)
+                for seed, (times_s, best, _) in enumerate(runs):
+                    axes.step(times_s, best, where="post", color=colour, label=None if seed else name)
             axes.set(title=f"{gains} gains", xlabel="Wall time (s)", ylabel="Best score so far", xscale="log")
+            axes.set_xlim(left=0.3)
         style.legend(panels[-1])
     return figure
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=13.0, help="for each method, size and seed")
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--seconds", type=float, default=3600.0, help="the most for each method, size and seed")
+    parser.add_argument("--gains", type=int, nargs="+", choices=(16, 100), default=(16, 100))
     parser.add_argument("--image", type=Path, default=IMAGE)
-    arguments, study, races = parser.parse_args(), load_study("ensemble"), {}
-    for loop in (study.closed_loop(), hundred_gains(study)):
-        problem = Problem(Workload(loop, study.members(MEMBERS), UNTIL_S), Goal(), unseen=0)
-        races[len(problem.coordinates.start)] = race(problem, arguments.seeds, arguments.seconds)
-    print(table(races, arguments.seconds))
-    arguments.image.write_bytes(draw(races, arguments.seconds).png())
+    arguments, study = parser.parse_args(), load_study("ensemble")
+    loops = {gains: hundred_gains(study) if gains == 100 else study.closed_loop() for gains in arguments.gains}
+    races = {gains: race(loop, study, arguments.seeds, arguments.seconds) for gains, loop in loops.items()}
+    print(table(races))
+    arguments.image.write_bytes(draw(races).png())
 
 
 if __name__ == "__main__":

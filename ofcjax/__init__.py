@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ofcjax.api import TunedGains, WorstPlacement, check_study, find_worst_case, new_study, run_ensemble, tune_gains
     from ofcjax.control import AGC, DAI, Centralized, DroopOnly, PrimalDual
     from ofcjax.control.base import AbstractController, Bounds, Measurements, PerLink, PerUnit, Units
+    from ofcjax.control.delay import at_rest, delayed
     from ofcjax.control.dispatch import AbstractCost
     from ofcjax.control.droop import follow
     from ofcjax.errors import InputError
@@ -46,9 +47,10 @@ __all__ = [
     "TunedGains",
     "Units",
     "WorstPlacement",
+    "at_rest",
     "check_study",
+    "delayed",
     "find_worst_case",
-    "follow",
     "load_study",
     "new_study",
     "plot",
@@ -70,6 +72,7 @@ _HOMES = {
     ),
     "control": ("AGC", "Centralized", "DAI", "DroopOnly", "PrimalDual"),
     "control.base": ("AbstractController", "Bounds", "Measurements", "PerLink", "PerUnit", "Units"),
+    "control.delay": ("at_rest", "delayed"),
     "control.dispatch": ("AbstractCost",),
     "control.droop": ("follow",),
     "errors": ("InputError",),

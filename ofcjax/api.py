@@ -15,7 +15,7 @@ from ofcjax.control.base import AbstractController
 from ofcjax.ensemble.job import STATUSES
 from ofcjax.formats.text import FilePath
 from ofcjax.report.check import as_data
-from ofcjax.report.tuning import reservations
+from ofcjax.report.tuning import breach, reservations
 from ofcjax.store.summary import strict_json
 from ofcjax.study.campaign import Campaign
 from ofcjax.study.study import Study
@@ -32,16 +32,18 @@ class TunedGains:
 
     Attributes:
         controller: the study's controller with the tuned gains, for `Study.with_controller`.
-        holds: whether every limit of [tune] is met.
+        holds: whether no limit of [tune] is broken.
         before, after: the means of `dip_hz`, `settling_s`, `dispatch_settling_s`, `ramp_mw_per_s` and
             `limit_excess_mw`, the number of members that `failed`, and the least `damping_ratio` and `decay_per_s`.
-        warnings: reasons to doubt the result, such as too few members to keep any unseen.
+            `delay_margin_s` and `outage_decay_per_s` are None where they do not apply. A time in which no member
+            settles is infinite.
+        warnings: reasons to doubt the result, such as too few members to keep any unseen; and any broken limits.
     """
 
     controller: AbstractController
     holds: bool
-    before: dict[str, float]
-    after: dict[str, float]
+    before: dict[str, Any]
+    after: dict[str, Any]
     warnings: tuple[str, ...]
 
 
@@ -120,6 +122,9 @@ def run_ensemble(study: Study, members: int | None = None) -> pandas.DataFrame:
 def tune_gains(study: Study) -> TunedGains:
     """Tune the controller as [tune] says, and confirm the result on unseen members. This makes no sweep."""
     campaign = Campaign(study)
-    tuned = campaign.confirm(campaign.train(campaign.section.goal, None, lambda progress: None, lambda steps: None))
-    found, warnings = tuned.confirmation, (*campaign.warnings, *reservations(campaign, tuned))
-    return TunedGains(tuned.tuning.controller, found.holds, found.before.means, found.after.means, warnings)
+    tuned = campaign.confirm(campaign.train(campaign.section.goal))
+    found, warnings = tuned.confirmation, [*campaign.warnings, *reservations(campaign, tuned)]
+    if not found.holds:
+        warnings.append(breach(campaign.findings(tuned, {})))
+    before, after = found.means
+    return TunedGains(tuned.tuning.controller, found.holds, before, after, tuple(warnings))

@@ -36,8 +36,18 @@ class Eigenpair(NamedTuple):
 
 def shifted(jacobian: sparse.csc_array, mass: Mass, shift: complex) -> SuperLU:
     """The factors of J − shift·E."""
-    matrix = sparse.csc_array(jacobian - shift * sparse.diags_array(mass))
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    return shifter(jacobian, mass)(shift)
+
+
+def shifter(jacobian: sparse.csc_array, mass: Mass) -> Callable[[complex], SuperLU]:
+    """`shifted` for many shifts. On a small grid, adding two sparse matrices takes longer than factorising one."""
+    both = sparse.csc_array(jacobian + 1j * sparse.diags_array(mass))
+
+    def factors(shift: complex) -> SuperLU:
+        matrix = sparse.csc_array((both.data.real - shift * both.data.imag, both.indices, both.indptr), both.shape)
+        return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+
+    return factors
 
 
 def all_eigenvalues(jacobian: sparse.csc_array, mass: Mass) -> Eigenvalues:

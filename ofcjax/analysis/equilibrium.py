@@ -33,7 +33,11 @@ def equilibrium(loop: ClosedLoop, events: Events, time_s: float, run: Trajectory
     start = start_point(loop)
     conditions = eqx.filter_jit(conditions_at)(loop, events, np.float64(time_s))
     y: Any = start.y if run is None else flatten(jax.tree.map(lambda values: np.asarray(values)[-1], run.states))
-    guess = Point(start.equations, conditions, y)
+    return equilibrium_near(Point(start.equations, conditions, y))
+
+
+def equilibrium_near(guess: Point) -> Point | None:
+    """The steady state under the conditions of this point, to which the motion from it tends."""
     for step_s, steps in _ATTEMPTS:
         if (found := _relax(guess, step_s, steps)) is not None:
             return found

@@ -69,11 +69,7 @@ def evaluate(point: Point) -> tuple[Vector, Vector, Matrix, Vector]:
 
 
 def linearise(point: Point) -> Linearisation:
-    return assemble(point, *jax.device_get(evaluate(point)))
-
-
-def assemble(point: Point, y: Any, residual: np.ndarray, jacobian: Matrix, mass: np.ndarray) -> Linearisation:
-    """The linearisation from the results of `evaluate`."""
+    y, residual, jacobian, mass = jax.device_get(evaluate(point))
     return Linearisation(point._replace(y=y), np.asarray(residual, float), jacobian.on_host(), np.asarray(mass, float))
 
 

@@ -1,76 +1,126 @@
 """The delay margin: the least delay on the controller's messages at which a stable equilibrium loses its stability.
 
-It is exact for a true delay, and does not rest on the approximation that a simulation uses. With L(jω) the response
-of the signal sent to a change in the signal received, a mode lies on the imaginary axis when an eigenvalue ℓ of L has
-ℓ·(e^(−jωT) − 1) = 1. That needs Re ℓ = −1/2, so those crossings are found first, and each then gives its T.
+It is exact for a true delay, and does not rest on the approximation that a simulation uses. With a delay T, a mode
+lies on the imaginary axis when an eigenvalue ℓ of the messages' response L(jω) has ℓ/(1 + ℓ) = e^(jωT). The left side
+is the loop gain. Its size is 1 where Re ℓ = −1/2, so those crossings are found first, and each then gives its T.
 """
 
 import math
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
-from scipy import sparse
-from scipy.optimize import brentq
+from jaxtyping import Complex, Float
+from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq, linear_sum_assignment
 
-from ofcjax.analysis.eigen import shifted
-from ofcjax.analysis.linear import Point, flatten, linearise, start_point
-from ofcjax.analysis.modes import growing
-from ofcjax.analysis.neutral import moving
-from ofcjax.control.delay import INPUT_GAIN, Transit
+from ofcjax.analysis.derivative import LinearFigure
+from ofcjax.analysis.eigen import Eigenvalues
+from ofcjax.analysis.linear import Point
+from ofcjax.analysis.messages import MessageLoop, sends_messages
+from ofcjax.analysis.modes import Modes
 
 _LOWEST_RAD_PER_S = 3e-3
-_POINTS_A_DECADE = 50  # close enough to see the resonance of a mode with a damping ratio of 2 %
+_STRIDE = 0.6  # from one frequency to the next, as a share of the distance to the nearest pole of L
+_STRIDES = (0.001, 0.3)  # the least and the most, as shares of the frequency
+_INTERPOLATED = 16  # points in each stride
+_GRAZING = 0.1  # a peak of the loop gain's logarithm that is interpolated as this near to 0 may hide two crossings
 
 
 def delay_margin_s(point: Point) -> float | None:
-    """0 if the loop is unstable with no delay, infinite if no delay upsets it, and None if there is no `delay_s`."""
-    if not hasattr(point.equations.loop.controller, "delay_s"):
+    """0 if the loop is unstable with no delay, infinite if no delay upsets it, and None if it delays no message."""
+    if not sends_messages(point.equations.loop):
         return None
-    linear = linearise(_with_unit_delay(point))
-    transits = [node for node in jax.tree.leaves(linear.point.positions.controller, _is_transit) if _is_transit(node)]
-    if not transits:
-        return None
-    pending, prompt = flatten([transit.pending for transit in transits]), np.ones(len(linear.mass))
-    prompt[flatten(transits)] = 0
-    undelayed = linear._replace(jacobian=sparse.diags_array(prompt) @ linear.jacobian)  # nothing is ever pending
-    if growing(undelayed) is not None:
-        return 0.0
-    kept = moving(undelayed)
-    jacobian, mass = linear.jacobian[kept][:, kept], linear.mass[kept]
-    received, sent = -linear.jacobian[kept][:, pending].toarray(), linear.jacobian[pending][:, kept] / INPUT_GAIN
-
-    def eigenvalues(speed: float) -> np.ndarray:
-        response = sent @ shifted(jacobian, mass, 1j * speed).solve(-received.astype(complex))
-        return np.sort_complex(np.linalg.eigvals(response))
-
-    # Far above the modes of the grid, L tends to sent·received/jω.
-    highest = max(100, 4 * np.linalg.norm(sent @ received, 2))
-    speeds = np.geomspace(_LOWEST_RAD_PER_S, highest, int(_POINTS_A_DECADE * np.log10(highest / _LOWEST_RAD_PER_S)))
-    beyond = np.array([eigenvalues(speed).real < -0.5 for speed in speeds])
-    margin = math.inf
-    for step, k in np.argwhere(np.diff(beyond, axis=0)):
-        speed = brentq(lambda speed, k=k: eigenvalues(speed)[k].real + 0.5, *speeds[step : step + 2], rtol=1e-8)
-        margin = min(margin, float(-np.angle(1 + 1 / eigenvalues(speed)[k]) % (2 * math.pi) / speed))
-    return margin
+    messages = MessageLoop(point)
+    modes = Modes(messages.undelayed)
+    return 0.0 if modes.growing() else Loci(messages, modes.values).delay_margin_s()
 
 
-def _with_unit_delay(point: Point) -> Point:
-    """The same equilibrium with a delay of 1 s, whose states show where the messages leave and arrive."""
-    loop, state = point.equations.loop, point.state
-    one = jax.device_put(np.ones((), point.y.dtype))
-    delayed = eqx.tree_at(lambda loop: loop.controller.delay_s, loop, one, is_leaf=_is_none)
-    equations = start_point(delayed).equations
-    states = jax.tree.map(
-        lambda old, new: new if old is None else old, state.controller, equations.rest.controller, is_leaf=_is_none
-    )
-    return Point(equations, point.conditions, flatten(state._replace(controller=states)))  # type: ignore[arg-type]
+class Loci:
+    """The paths of the eigenvalues ℓ over all frequencies. `poles` are the loop's modes with no delay."""
+
+    def __init__(self, messages: MessageLoop, poles: Eigenvalues) -> None:
+        self.messages, self.speeds = messages, _speeds(poles, messages.highest_speed)
+        self.values = _joined(np.linalg.eigvals(np.array([messages.response(speed) for speed in self.speeds])))
+        places = np.arange(len(self.speeds))
+        self.fine_speeds = np.interp(np.arange(0, places[-1], 1 / _INTERPOLATED), places, self.speeds)
+        self.fine = CubicSpline(self.speeds, self.values)(self.fine_speeds)
+
+    def delay_margin_s(self) -> float:
+        def ordered(speed: float) -> Eigenvalues:
+            return np.sort_complex(np.linalg.eigvals(self.messages.response(speed)))
+
+        gain = _gain(self.fine)
+        grazing = self.fine_speeds[(_peaks(gain) & (abs(gain) < _GRAZING)).any(axis=1)]
+        speeds, values = (
+            np.append(self.speeds, grazing),
+            np.vstack([np.sort_complex(self.values), *map(ordered, grazing)]),
+        )
+        speeds, beyond, margin = np.sort(speeds), values[np.argsort(speeds)].real < -0.5, math.inf
+        for step, k in np.argwhere(np.diff(beyond, axis=0)):
+            speed = brentq(lambda at, k=k: ordered(at)[k].real + 0.5, *speeds[step : step + 2], rtol=1e-8)
+            margin = min(margin, float(_phase(ordered(speed)[k]) / speed))
+        return margin
+
+    def intrusions(self, delay_s: float, above: float) -> list[LinearFigure]:
+        """Smooth figures, those `above` some value, of which one is positive if the margin is under `delay_s`.
+
+        The margin itself is no guide for a search: it jumps when a resonance lifts the loop gain to 1 at a new
+        frequency. But a path is harmless wherever its gain is under 1, or its phase needs a longer delay. So these are
+        the peaks of the lesser of log(gain) and log(delay_s/T), which see such a jump coming; and its shoulders,
+        where new peaks are born.
+        """
+        gain, haste = _gain(self.fine), np.log(delay_s * self.fine_speeds[:, None] / _phase(self.fine))
+        depth, found = np.minimum(gain, haste), []
+        peaks, slope = _peaks(depth), np.gradient(depth, np.log(self.fine_speeds), axis=0)
+        shoulders = _peaks(-abs(slope)) & (np.roll(slope, 2, axis=0) * np.roll(slope, -2, axis=0) > 0)
+        for at, k in np.argwhere((peaks & (depth > above)) | (shoulders & (depth > above / 3))):
+            clear = np.flatnonzero(depth[:, k] <= 0)
+            ends = np.append(clear[clear < at][-1:], clear[clear > at][:1])
+            if depth[at, k] > 0 and (gain[ends, k] > 0).all():  # it comes and goes with no crossing
+                continue
+            lesser = gain[at - 1 : at + 2, k] < haste[at - 1 : at + 2, k]
+            share = None if peaks[at, k] and lesser[0] != lesser[2] else float(lesser[1])
+            found.append(self._intrusion(self.fine_speeds[at], self.fine[at, k], delay_s, share))
+        return found
+
+    def _intrusion(self, speed: float, near: complex, delay_s: float, share: float | None) -> LinearFigure:
+        """`share` is that of the gain. None is for a peak where the two meet, and takes the mix that is flat in ω."""
+        value, per_speed, figure = self.messages.eigenvalue(speed, near)
+        phase, to_log = _phase(value), 1 / (value * (1 + value))  # gain + j·phase changes by to_log·dℓ
+        if share is None:
+            gain_slope, haste_slope = (to_log * per_speed).real, 1 / speed - (to_log * per_speed).imag / phase
+            share = float(np.clip(haste_slope / (haste_slope - gain_slope), 0, 1))
+        depth = share * _gain(value) + (1 - share) * math.log(delay_s * speed / phase)
+        return figure._replace(value=float(depth), left=figure.left * to_log * (share + 1j * (1 - share) / phase))
 
 
-def _is_transit(node: Any) -> bool:
-    return isinstance(node, Transit)
+def _gain(values: Any) -> Any:
+    """The logarithm of the loop gain's size."""
+    return np.log(abs(values) + 1e-300) - np.log(abs(1 + values) + 1e-300)
 
 
-def _is_none(node: Any) -> bool:
-    return node is None
+def _phase(values: Any) -> Any:
+    """Of the loop gain, above 0 and at most 2π: the lag that would close the loop."""
+    return 2 * math.pi - (np.angle(1 + values) - np.angle(values)) % (2 * math.pi) + 1e-300
+
+
+def _peaks(values: Float[np.ndarray, "speed path"]) -> np.ndarray:
+    inner = (values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:])
+    return np.pad(inner, ((1, 1), (0, 0)))
+
+
+def _joined(values: Complex[np.ndarray, "speed path"]) -> Complex[np.ndarray, "speed path"]:
+    """Each row in the order that continues the paths of the one before."""
+    rows = [values[0].astype(complex)]
+    for row in values[1:]:
+        rows.append(row[linear_sum_assignment(abs(rows[-1][:, None] - row) ** 2)[1]])
+    return np.array(rows)
+
+
+def _speeds(poles: Eigenvalues, highest: float) -> Float[np.ndarray, " speed"]:
+    """L changes quickly only near its poles, so these lie close together at a resonance, however sharp it is."""
+    speeds = [_LOWEST_RAD_PER_S]
+    while (speed := speeds[-1]) < highest:
+        stride = _STRIDE * abs(poles - 1j * speed).min(initial=math.inf) / speed
+        speeds.append(speed * (1 + min(max(stride, _STRIDES[0]), _STRIDES[1])))
+    return np.array(speeds)

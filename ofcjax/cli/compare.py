@@ -15,7 +15,7 @@ Against = Annotated[
 ]
 Steps = Annotated[
     int | None,
-    typer.Option("--steps", min=0, max=100_000, help="Steps of tuning for each; 0 keeps the gains as given."),
+    typer.Option("--steps", min=0, max=100_000, help="The most steps of tuning for each; 0 keeps the gains as given."),
 ]
 
 
@@ -48,7 +48,7 @@ def compare(
         warnings = [*study.warnings, *study.foresee()]
     terminal.warn(warnings)
     with timings.stage("run"), terminal.progress("Compiling, tuning and simulating") as advance:
-        contest = contests.compare(study, against or (), steps, advance)
+        contest = contests.compare(study, against or (), steps, lambda: advance(1))
     terminal.warn(contest.warnings)
     warnings += contest.warnings
     with timings.stage("write"), terminal.progress("Writing"):

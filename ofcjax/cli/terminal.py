@@ -34,7 +34,7 @@ def table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> None:
     body = [[cell(value) for value in row] for row in rows]
     lines = [list(header), *body] if header else body
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    align = [str.rjust if all(is_number(row[k]) for row in body) else str.ljust for k in range(len(widths))]
+    align = [str.rjust if all(_is_figure(row[k]) for row in body) else str.ljust for k in range(len(widths))]
     for line in lines:
         say("  " + "  ".join(pad(text, width) for pad, text, width in zip(align, line, widths, strict=True)).rstrip())
 
@@ -57,6 +57,10 @@ def progress(description: str, total: int | None = None) -> Iterator[Callable[[i
     with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
         task = display.add_task(_printable(description), total=total)
         yield lambda amount: display.advance(task, amount)
+
+
+def _is_figure(text: str) -> bool:
+    return is_number(text) or text.endswith(("never", "never)", "unlimited"))
 
 
 def _logger(description: str, total: int | None) -> Callable[[int], None]:

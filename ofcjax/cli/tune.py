@@ -1,23 +1,36 @@
 """ofcjax tune"""
 
+import atexit
+import os
+import shlex
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ofcjax.cli import terminal
+from ofcjax.cli.countdown import Countdown, countdown
 from ofcjax.cli.options import Device, Force, Out, StudyName, refuse_both
 from ofcjax.cli.startup import start_jax
 
 if TYPE_CHECKING:
+    from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings
-    from ofcjax.study.campaign import Campaign, Tuned
-    from ofcjax.study.checkpoint import Checkpoint
+    from ofcjax.study.campaign import Campaign, Findings, Tuned
     from ofcjax.tune.goal import Goal
 
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the tuning that is in --out.")]
 Sweep = Annotated[
     bool, typer.Option("--sweep", help="Tune again under other limits on the ramp, and plot the trade-off.")
 ]
+SweepMargin = Annotated[bool, typer.Option("--sweep-margin", help="The same for the limit on the delay margin.")]
+
+_INTERRUPTED = 130  # the shell's status for Ctrl-C
+# Reading a study compiles its Jacobian, which shows how large it is, how fast the machine, and how warm the cache.
+_FIRST_GUESS_S, _FIRST_GUESS_LOADS = 50, 15
 
 
 def tune(
@@ -25,100 +38,144 @@ def tune(
     out: Out,
     resume: Resume = False,
     sweep: Sweep = False,
+    sweep_margin: SweepMargin = False,
     force: Force = False,
     device: Device = "auto",
 ) -> None:
     """Tune the controller's gains, and confirm them on unseen members."""
     refuse_both(resume, force)
-    start_jax(device)
+    saved = [True] * resume  # not empty once --out holds progress of this tuning
+    try:
+        with countdown("Reading and checking") as clock:
+            # The eigenvalue problems are small, and idle BLAS threads would spin on the cores that the runs need.
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+            start_jax(device)
+            campaign, found = _tune(study_name, out, (resume, force), (sweep, sweep_margin), clock, saved)
+    except KeyboardInterrupt:
+        flags = ["--sweep"] * sweep + ["--sweep-margin"] * sweep_margin + ["--device", device] * (device != "auto")
+        command = shlex.join(["ofcjax", "tune", str(study_name), "--out", str(out), *flags, "--resume"])
+        terminal.note(
+            f"Interrupted. To go on from the last check: {command}"
+            if saved
+            else "Interrupted before the first check, so there is nothing for --resume. Run the same command again."
+        )
+        raise typer.Exit(_INTERRUPTED) from None
+    _show(campaign, found, out)
+
+
+def _tune(
+    study_name: str, out: Path, modes: tuple[bool, bool], sweeps: tuple[bool, bool], clock: Countdown, saved: list[bool]
+) -> "tuple[Campaign, Findings]":
     from ofcjax.report import tuning as report
     from ofcjax.store.folder import OutputFolder
-    from ofcjax.store.summary import Timings, write_summary
-    from ofcjax.study.campaign import Campaign
+    from ofcjax.store.summary import Timings
+    from ofcjax.study.campaign import Campaign, sweep_name
     from ofcjax.study.checkpoint import Checkpoint
-    from ofcjax.study.custom import gain_settings
     from ofcjax.study.study import load_study
-    from ofcjax.study.writing import write_study
-    from ofcjax.tune.sensitivity import sensitivities
 
-    folder, timings = OutputFolder(out, force or resume), Timings()
-    with timings.stage("load"), terminal.progress("Reading and checking"):
+    folder, timings = OutputFolder(out, any(modes)), Timings()
+    with timings.stage("load"):
         study = load_study(study_name)
         campaign = Campaign(study)
-        checkpoint = Checkpoint(study, len(campaign.coordinates.start), folder, resume)
-        warnings = [*study.warnings, *campaign.warnings, *study.foresee()]
+        checkpoint = Checkpoint(study, len(campaign.coordinates.start), folder, resume=modes[0])
+        warnings = [*study.warnings, *campaign.warnings, *checkpoint.warnings, *study.foresee()]
+        searches = 1 + campaign.sweep_size(*sweeps)
     terminal.warn(warnings)
+    clock.expect(searches * (_FIRST_GUESS_S + _FIRST_GUESS_LOADS * timings["load_s"]))
 
-    section, points = campaign.section, {}
-    tuned = _run(campaign, section.goal, "tuned", checkpoint, timings)
-    for limit in campaign.sweep_limits(tuned.tuning) if sweep or section.sweep_ramp_mw_per_s else ():
-        points[limit] = _run(
-            campaign, section.goal.with_limit("ramp_mw_per_s", limit), _name(limit), checkpoint, timings
-        )
-    with timings.stage("sensitivity"), terminal.progress("Finding which gains matter"):
-        matter = sensitivities(tuned.tuning, section.schedule)
+    def run(goal: "Goal", name: str) -> "Tuned":
+        def save(progress: Any) -> None:
+            checkpoint.save(name, progress)
+            saved.append(True)
+
+        nonlocal searches
+        stored, searches = checkpoint.runs.get(name), searches - 1
+        title = "Tuning" if name == "tuned" else f"Tuning for {name}"
+        clock.search(title, stored.step if stored else 0, campaign.section.steps, searches)
+        with timings.stage("train"):
+            tuning = campaign.train(goal, stored, save, clock.step)
+        clock.begin("Confirming")
+        with timings.stage("confirm"):
+            return campaign.confirm(tuning)
+
+    goal = campaign.section.goal
+    with _meanwhile(campaign.confirm_start):
+        tuned = run(goal, "tuned")
+    points = {
+        name: {limit: run(goal.with_limit(name, limit), sweep_name(name, limit)) for limit in limits}
+        for name, limits in campaign.sweep_limits(*sweeps).items()
+    }
+    clock.begin("Finding which gains matter")
+    with timings.stage("sensitivity"):
+        found = campaign.findings(tuned, points)
     terminal.warn(late := report.reservations(campaign, tuned))
-    warnings += late
-
-    with timings.stage("write"), terminal.progress("Writing"):
-        write_study(study, folder)
-        for name, result in {"tuned": tuned, **{_name(limit): point for limit, point in points.items()}}.items():
-            write_study(
-                study, folder, f"{name}.toml", gain_settings(result.tuning.controller, campaign.coordinates.names)
-            )
-        report.tuning_page(campaign, tuned, matter, points, warnings).write(folder)
-    figures = {"study": study.name, **_figures(campaign, tuned), "tolerance": campaign.tolerance}
-    figures |= {
-        "sweep": [{"ramp_limit_mw_per_s": limit, **_figures(campaign, point)} for limit, point in points.items()]
-    }
-    figures |= {
-        "sensitivities": {
-            "gains": [gain.label for gain in campaign.gains(tuned.tuning)],
-            **dict(zip(report.SHOWN, matter, strict=True)),
-        }
-    }
-    figures |= {"training_members": campaign.training_ids, "unseen_members": campaign.unseen_ids}
-    write_summary(folder, "tune", figures.pop("status"), figures, warnings=warnings, timings=timings, seed=section.seed)
-
-    terminal.say(f"{study.name}: {report.describe(study)}.\n{report.judged_on(campaign)}")
-    terminal.table(report.comparison_rows(tuned.confirmation), report.COMPARISON_HEADER)
-    terminal.say()
-    terminal.table(report.limit_rows(tuned.confirmation), report.LIMIT_HEADER)
-    if points:
-        terminal.say()
-        terminal.table(report.sweep_rows(points), report.SWEEP_HEADER)
-    if not tuned.confirmation.holds:
-        terminal.error(f"{study.source.path}: {report.outcome(campaign, tuned)} What was found is in {out}.")
-        raise typer.Exit(1)
-    terminal.say(f"{report.outcome(campaign, tuned)}\nThe study is {out / 'tuned.toml'}; open {out / 'report.html'}")
+    clock.begin("Writing")
+    _write(campaign, found, folder, [*warnings, *late], timings)
+    return campaign, found
 
 
-def _run(campaign: "Campaign", goal: "Goal", name: str, checkpoint: "Checkpoint", timings: "Timings") -> "Tuned":
-    title = "Tuning" if name == "tuned" else f"Tuning for {name}"
-    with timings.stage("train"), terminal.progress(title, campaign.section.steps) as advance:
-        tuning = campaign.train(
-            goal, checkpoint.runs.get(name), lambda progress: checkpoint.save(name, progress), advance
-        )
-    with timings.stage("confirm"), terminal.progress("Confirming"):
-        return campaign.confirm(tuning)
+@contextmanager
+def _meanwhile(job: Callable[[], Any]) -> Iterator[None]:
+    """Do a job on another core. It must be one that is done again if it fails, since its error is dropped."""
+
+    def quietly() -> None:
+        with suppress(Exception):
+            job()
+
+    (thread := threading.Thread(target=quietly, daemon=True)).start()
+    try:
+        yield
+    except Exception:
+        thread.join()
+        raise
+    except KeyboardInterrupt:
+        # Compiled code cannot be stopped, and Python would crash if it shut down around it.
+        atexit.register(lambda: thread.is_alive() and os._exit(_INTERRUPTED))
+        raise
+    thread.join()
 
 
-def _name(limit: float) -> str:
-    return f"ramp-{limit:.15g}"
-
-
-def _figures(campaign: "Campaign", tuned: "Tuned") -> dict[str, Any]:
-    """For summary.json."""
+def _write(
+    campaign: "Campaign", found: "Findings", folder: "OutputFolder", warnings: list[str], timings: "Timings"
+) -> None:
+    from ofcjax.report.tuning_data import as_data
+    from ofcjax.report.tuning_page import tuning_page
+    from ofcjax.store.summary import write_summary
+    from ofcjax.study.campaign import sweep_name
     from ofcjax.study.custom import gain_settings
+    from ofcjax.study.writing import write_study
 
-    confirmation, gains = tuned.confirmation, gain_settings(tuned.tuning.controller, campaign.coordinates.names)
-    return {
-        "status": "ok" if confirmation.holds else "limit-broken",
-        "objective": confirmation.objective,
-        "before": confirmation.before.means,
-        "after": confirmation.after.means,
-        "intervals": confirmation.comparisons(),
-        "limits": confirmation.limits,
-        "gains": {name: value for (_, name), value in gains.items()},
-        "best_step": tuned.tuning.progress.best.step,
+    study, results = campaign.study, {"tuned": found.tuned}
+    results |= {
+        sweep_name(name, limit): each for name, points in found.sweeps.items() for limit, each in points.items()
     }
+    with timings.stage("write"):
+        write_study(study, folder)
+        for name, result in results.items():
+            gains = gain_settings(result.tuning.controller, campaign.coordinates.names)
+            write_study(study, folder, f"{name}.toml", gains)
+        tuning_page(campaign, found, warnings).write(folder)
+    figures = as_data(campaign, found)
+    status, seed = figures.pop("status"), campaign.section.seed
+    write_summary(folder, "tune", status, figures, warnings=warnings, timings=timings, seed=seed)
+
+
+def _show(campaign: "Campaign", found: "Findings", out: Path) -> None:
+    from ofcjax.report import tuning as report
+    from ofcjax.report.run import describe
+
+    study, confirmation = campaign.study, found.tuned.confirmation
+    terminal.say(f"{study.name}: {describe(study)}.\n{report.judged_on(campaign)}")
+    tables = [
+        (report.COMPARISON_HEADER, report.comparison_rows(confirmation)),
+        (report.MARGIN_HEADER, report.margin_rows(confirmation)),
+        (report.LIMIT_HEADER, report.limit_rows(confirmation)),
+        *(report.sweep_table(name, points) for name, points in found.sweeps.items()),
+    ]
+    for header, rows in tables:
+        terminal.table(rows, header)
+        terminal.say()
+    if not confirmation.holds:
+        terminal.error(f"{study.source.path}: {report.outcome(campaign, found)} What was found is in {out}.")
+        raise typer.Exit(1)
+    terminal.say(f"{report.outcome(campaign, found)}\nThe study is {out / 'tuned.toml'}; open {out / 'report.html'}")

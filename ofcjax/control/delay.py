@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 Delay = Float[Array, ""] | None  # seconds, and positive; None for no delay, which adds no states
 Signal = Float[Array, "*unit"]
 
-INPUT_GAIN = 12  # from the signal to the rate of `pending`, for a delay of 1 s
+INPUT_GAIN, PENDING_GAIN = 12, 6  # of the signal and of `pending` in the rate of `pending`, for a delay of 1 s
 
 
 class Transit(NamedTuple):
@@ -24,6 +24,7 @@ class Transit(NamedTuple):
 
 
 def at_rest(signal: Signal, delay_s: Delay) -> Transit | None:
+    """The state of a message that has long had this value. Keep it in the controller's state, for `delayed`."""
     return None if delay_s is None else Transit(signal, jnp.zeros_like(signal))
 
 
@@ -31,5 +32,5 @@ def delayed(state: Transit | None, signal: Signal, delay_s: Delay) -> tuple[Sign
     """The signal as it arrives, and the rate of change of the state."""
     if state is None or delay_s is None:
         return signal, None
-    rate = Transit(state.pending / delay_s, (INPUT_GAIN * (signal - state.lagged) - 6 * state.pending) / delay_s)
-    return signal - state.pending, rate
+    filling = INPUT_GAIN * (signal - state.lagged) - PENDING_GAIN * state.pending
+    return signal - state.pending, Transit(state.pending / delay_s, filling / delay_s)

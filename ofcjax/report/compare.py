@@ -10,6 +10,7 @@ from ofcjax.report import style
 from ofcjax.report.page import Page
 from ofcjax.report.run import describe
 from ofcjax.report.style import COLOURS, GREY, Plot, literal
+from ofcjax.report.tuning import NEVER, censored, number
 from ofcjax.report.words import ABSENT, METRICS, metric
 from ofcjax.study.compare import Contest, Entry
 from ofcjax.study.custom import gain_settings
@@ -47,8 +48,11 @@ def rows(contest: Contest) -> list[tuple[str, ...]]:
         found.append((title, *(ABSENT if value is None else f"{scale * value:z.{decimals}f}" for value in values)))
     if contest.member is not None:
         for name, (title, unit, scale) in _MEANS.items():
-            means = (scale * entry.figures[:, FIGURES.index(name)].mean() for entry in entries)
-            found.append((f"{title} ({unit})", *(f"{mean:.2f}" for mean in means)))
+            found.append((f"{title} ({unit})", *(_mean(entry, name, scale) for entry in entries)))
+    margins = (entry.delay_margin_s for entry in entries)
+    found.append(
+        ("Delay margin (s)", *(ABSENT if each is None else number("delay_margin_s", each) for each in margins))
+    )
     return [*found, ("Objective (lower is better)", *(f"{entry.objective:.3f}" for entry in entries))]
 
 
@@ -56,10 +60,10 @@ def method(contest: Contest) -> str:
     aims = listed([name for name, weight in contest.goal.weights.items() if weight])
     words = f"The objective weighs {aims}. No controller was tuned."
     if contest.steps:
-        limit = contest.ramp_limit_mw_per_s
-        words = (
-            f"Each controller was tuned for {contest.steps} steps to reduce {aims}, ramping at most {limit:.1f} MW/s."
-        )
+        limits = f"ramping at most {contest.ramp_limit_mw_per_s:.1f} MW/s"
+        if margin_s := contest.goal.min_delay_margin_s:
+            limits += f" with a delay margin of at least {margin_s:.3g} s"
+        words = f"Each controller was tuned for up to {contest.steps} steps to reduce {aims}, {limits}."
     if contest.member is None:
         return words
     size = len(next(iter(contest.entries.values())).figures)
@@ -84,7 +88,8 @@ def as_data(contest: Contest) -> dict[str, Any]:
             "status": entry.result.status,
             **entry.result.metrics,
             "at_rest": entry.rest,
-            "means": dict(zip(FIGURES, entry.figures.mean(axis=0), strict=True)),
+            "means": dict(zip(FIGURES, _means(entry), strict=True)),
+            "delay_margin_s": entry.delay_margin_s,
             "objective": entry.objective,
             "cannot_win": entry.fault,
             "gains": {name: value for (_, name), value in gain_settings(entry.controller, entry.tuned).items()},
@@ -92,7 +97,9 @@ def as_data(contest: Contest) -> dict[str, Any]:
         for kind, entry in contest.entries.items()
     }
     figures = {"winner": next(iter(contest.ranking), None), "steps": contest.steps, "member": contest.member}
-    return figures | {"ramp_limit_mw_per_s": contest.ramp_limit_mw_per_s, "controllers": controllers}
+    margin_s = contest.goal.min_delay_margin_s if contest.steps else None
+    limits = {"ramp_limit_mw_per_s": contest.ramp_limit_mw_per_s, "min_delay_margin_s": margin_s}
+    return {**figures, **limits, "controllers": controllers}
 
 
 def compare_page(study: Study, contest: Contest, warnings: list[str]) -> Page:
@@ -107,6 +114,15 @@ def compare_page(study: Study, contest: Contest, warnings: list[str]) -> Page:
     page.figure("power", _powers(contest), "The mechanical power of the controlled units. Dashed lines are limits.")
     page.code(study.source.text, "The study file")
     return page
+
+
+def _means(entry: Entry) -> np.ndarray:
+    return np.where(entry.unsettled.all(axis=0), np.inf, entry.figures.mean(axis=0))
+
+
+def _mean(entry: Entry, name: str, scale: float) -> str:
+    mean, never = _means(entry)[FIGURES.index(name)], entry.unsettled[:, FIGURES.index(name)].sum()
+    return censored(name, f"{scale * mean:.2f}", never) if np.isfinite(mean) else NEVER
 
 
 def _optimal(entry: Entry) -> bool:

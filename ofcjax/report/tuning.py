@@ -1,108 +1,96 @@
-"""The words, tables and page of a tuning."""
+"""The words and tables of a tuning."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Float
 
-from ofcjax.report import tuning_plots as plots
-from ofcjax.report.page import Page
-from ofcjax.report.run import describe
-from ofcjax.report.tuning_plots import SHOWN
+from ofcjax.analysis.names import listed
 from ofcjax.report.words import ABSENT, count
-from ofcjax.study.campaign import Campaign, Gain, Tuned
+from ofcjax.study.campaign import Campaign, Findings, Gain, Tuned
 from ofcjax.tune.confirmation import Confirmation, Estimate, LimitCheck
+from ofcjax.tune.figures import FIGURES, SETTLING_TIMES
 from ofcjax.tune.goal import Goal
+from ofcjax.tune.margins import MARGINS
+from ofcjax.tune.obstacles import BOUNDS
+from ofcjax.tune.workload import Trial
 
-COMPARISON_HEADER = ("", "Before", "After", "Change (%)")
+COMPARISON_HEADER = ("", "Before", "After", "Change (%)", "Worst before", "Worst after")
+MARGIN_HEADER = ("Margin", "Before", "After")
 LIMIT_HEADER = ("Limit", "Allowed", "Reached", "Holds")
+NEVER = "never"
 
-_MOST_LISTED = 120  # gains
-_OTHER_LIMITS = {
+# Each figure's name for a reader, its unit, the factor that gives that unit, and its decimals.
+SHOWN = {
+    "dip_hz": ("Dip", "mHz", 1000, 1),
+    "settling_s": ("Settling time", "s", 1, 2),
+    "dispatch_settling_s": ("Dispatch settling", "s", 1, 2),
+    "ramp_mw_per_s": ("Steepest ramp", "MW/s", 1, 1),
+    "limit_excess_mw": ("Excess over capacity", "MW", 1, 2),
     "damping_ratio": ("Least damping ratio", "%", 100, 2),
     "decay_per_s": ("Slowest decay", "1/s", 1, 3),
+    "delay_margin_s": ("Delay margin", "s", 1, 3),
+    "outage_decay_per_s": ("Slowest decay after an outage", "1/s", 1, 3),
     "new_failures": ("Number of members that newly fail", "", 1, 0),
 }
+_KEYS = {name: f"min_{name}" for name in MARGINS} | {"outage_decay_per_s": "stable_after_outages"}
 
 
-def tuning_page(
-    campaign: Campaign,
-    tuned: Tuned,
-    sensitivities: Float[np.ndarray, "figure gain"],
-    sweep: Mapping[float, Tuned],
-    warnings: Sequence[str],
-) -> Page:
-    study, confirmation, gains = campaign.study, tuned.confirmation, campaign.gains(tuned.tuning)
-    goal = confirmation.goal
-    page = Page(f"Tuning of {study.name}", describe(study))
-    page.verdict(outcome(campaign, tuned), good=confirmation.holds)
-    page.warnings(warnings)
-
-    page.heading("Before and after")
-    page.text(f"{judged_on(campaign)} The adaptive solver ran them at a tolerance of {campaign.tolerance:g}.")
-    note = "The dip is the largest distance from nominal frequency. A member that fails, or never settles, takes the"
-    note += " whole run to settle." + " ± gives a 95 % confidence interval." * (len(campaign.confirming) > 1)
-    page.table(COMPARISON_HEADER, comparison_rows(confirmation), f"Means over the members. {note}")
-    for tail in sorted({goal.tail, goal.limit_tail} - {1.0}):
-        page.table(COMPARISON_HEADER, comparison_rows(confirmation, tail), f"Means over {_members(tail)} (CVaR).")
-    caption = f"Limits on figures are for the mean over {_members(goal.limit_tail)}."
-    page.table(LIMIT_HEADER, limit_rows(confirmation), caption)
-    before, after = confirmation.before, confirmation.after
-    page.text(
-        f"By the eigenvalues about the start, the least damping ratio goes from {100 * before.damping[0]:.2f} % to "
-        f"{100 * after.damping[0]:.2f} %, and the slowest decay from {before.damping[1]:.3f} to "
-        f"{after.damping[1]:.3f} per second."
-    )
-    caption = "The system frequency: the median member, and the range of the middle 90 %. Dotted lines mark the band."
-    page.figure("frequency", plots.frequency(confirmation, campaign.confirming), caption)
-    page.figure("members", plots.members(confirmation), "One point a member. Those below the line have improved.")
-
-    page.heading("Gains")
-    caption = "The change of each figure, in %, when one tuned gain rises by 1 %. Blue is better. Strongest first."
-    page.figure("sensitivity", plots.sensitivities(sensitivities, gains), caption)
-    caption = f"The first {_MOST_LISTED} of {len(gains)}; tuned.toml has all." if len(gains) > _MOST_LISTED else ""
-    page.table(("Gain", "Of", "Before", "After", "At a bound"), gains[:_MOST_LISTED], caption)
-
-    if sweep:
-        page.heading("Effort against dip")
-        caption = "Each point is a tuning of its own, under another limit on the ramp. Bars are 95 % intervals."
-        page.figure("sweep", plots.sweep(confirmation, [point.confirmation for point in sweep.values()]), caption)
-        page.table(SWEEP_HEADER, sweep_rows(sweep), "The gains of each point are in the folder as ramp-LIMIT.toml.")
-
-    page.heading("Training")
-    page.text(f"{aim(goal)} It trained on {count(len(campaign.training), 'member')}.")
-    caption = "Checks on all the training members. The result is the best one that is inside every limit by a margin."
-    page.figure("training", plots.training(tuned.tuning), caption)
-    page.code(study.source.text, "The study file, with its starting gains")
-    return page
-
-
-def outcome(campaign: Campaign, tuned: Tuned) -> str:
-    confirmation = tuned.confirmation
-    if broken := [check for check in confirmation.limits if not check.holds]:
-        causes = " ".join(
-            f"{name} is {value}, but must be {limit}." for name, limit, value, _ in map(_limit_row, broken)
-        )
-        remedy = "Relax [tune.limits], or give more steps."
-        return f"The best gains found break {count(len(broken), 'limit')}. {causes} {remedy}"
-    if unchanged(campaign.gains(tuned.tuning)):
-        return "The starting gains are kept: no better ones were found that meet the limits with a margin."
+def outcome(campaign: Campaign, found: Findings) -> str:
+    confirmation = found.tuned.confirmation
+    if not confirmation.holds:
+        return breach(found)
+    if unchanged(campaign.gains(found.tuned.tuning)):
+        kept = "The starting gains are kept: no better ones were found that meet the limits with a margin."
+        return f"{kept} {_obstacle(found)}".strip()
     change = 100 * (confirmation.objective - 1)
     where = "unseen members" if campaign.unseen_ids else "what was trained on"
-    return f"On {where} the objective {'fell' if change < 0 else 'rose'} by {abs(change):.1f} %, and every limit holds."
+    unknown = [_named(check.name) for check in confirmation.limits if check.holds is None]
+    verdict = f"no limit is broken, but {listed(unknown)} cannot be judged" if unknown else "every limit holds"
+    moved = f"{'fell' if change < 0 else 'rose'} by {abs(change):.1f} %"
+    return f"On {where} the objective {moved}, and {verdict}. {_obstacle(found)}".strip()
+
+
+def breach(found: Findings) -> str:
+    """The limits that are broken, and why."""
+    tuning, confirmation = found.tuned
+    broken = [check for check in confirmation.limits if check.holds is False]
+    rows = (_limit_row(confirmation, check) for check in broken)
+    causes = " ".join(f"{name} is {value}, but must be {limit}." for name, limit, value, _ in rows)
+    match found.conflict:
+        case (first, None):
+            remedy = f"No other limit stands in the way of {_named(first)}: these gains bring it no further. Relax it."
+        case (first, str(second)):
+            remedy = f"In conflict are {_named(first)} and {_named(second)}. Relax one of the two."
+        case _ if tuning.meets_limits:
+            remedy = "The limits were met on the training members. Give more training_members, or relax [tune.limits]."
+        case _:
+            remedy = "Relax [tune.limits]."
+    if tuning.progress.status == "out-of-steps" and not tuning.meets_limits:
+        remedy += " The search had not converged, so more steps may also help."
+    return f"The best gains found break {count(len(broken), 'limit')}. {causes} {remedy}"
 
 
 def reservations(campaign: Campaign, tuned: Tuned) -> list[str]:
     """Warnings about a result."""
     confirmation, gains, found = tuned.confirmation, campaign.gains(tuned.tuning), []
+    goal, members = confirmation.goal, len(campaign.confirming)
     if failed := confirmation.after.failed.sum():
-        found.append(f"{failed} of {len(campaign.confirming)} members break down under the tuned gains")
+        found.append(f"{failed} of {members} members break down under the tuned gains")
+    for name in SETTLING_TIMES:
+        before, after = (trial.never_settled[name] for trial in (confirmation.before, confirmation.after))
+        if (before or after) and (name in goal.limits or goal.weights.get(name)):
+            counted = ", and the objective counts each as that long" * bool(goal.weights.get(name))
+            found.append(
+                f"{name} is never reached by {before} of {members} members before the tuning and {after} after it. "
+                f"The runs end at {confirmation.after.until_s:g} s{counted}."
+            )
     if unchanged(gains):
         return [*found, "the gains are unchanged. Relax [tune.limits], or give more steps or members."]
     if confirmation.objective >= 1:
         found.append("the tuned gains do no better on the objective than the starting ones")
     if confirmation.holds and not tuned.tuning.meets_limits:
-        found.append("the limits hold here, but not with a margin on the training members, so others may break them")
+        found.append("no limit is broken here, but the training members leave no margin, so others may break one")
     return found
 
 
@@ -118,46 +106,115 @@ def judged_on(campaign: Campaign) -> str:
 def aim(goal: Goal) -> str:
     total = sum(goal.weights.values())
     terms = [f"{SHOWN[name][0].lower()} ({100 * weight / total:.0f} %)" for name, weight in goal.weights.items()]
-    return f"The objective weighs {' and '.join(terms)}, each over {_members(goal.tail)} and relative to its start."
+    return f"The objective weighs {' and '.join(terms)}, each over {share_of(goal.tail)} and relative to its start."
+
+
+def share_of(tail: float) -> str:
+    return "all the members" if tail == 1 else f"the worst {100 * tail:g} % of the members"
 
 
 def comparison_rows(confirmation: Confirmation, tail: float = 1.0) -> list[tuple[str, ...]]:
+    trials = confirmation.before, confirmation.after
     return [
-        (_title(name), _figure(name, before), _figure(name, after), _interval(change, 1, "+z.1f"))
+        (
+            title(name),
+            *(_mean(name, estimate, trial) for estimate, trial in zip((before, after), trials, strict=True)),
+            _interval(change, 1, "+z.1f"),
+            *(number(name, trial.worst[name]) for trial in trials),
+        )
         for name, (before, after, change) in confirmation.comparisons(tail).items()
-        if change or after.value  # a figure that is 0 throughout says nothing
+        if max(before.value, after.value) > 1e-9  # a figure that is 0 throughout says nothing
+    ]
+
+
+def margin_rows(confirmation: Confirmation) -> list[tuple[str, ...]]:
+    return [
+        (title(name), number(name, before), number(name, after))
+        for name, before, after in zip(MARGINS, *confirmation.margins, strict=True)
+        if before is not None and after is not None
     ]
 
 
 def limit_rows(confirmation: Confirmation) -> list[tuple[str, ...]]:
-    return [_limit_row(check) for check in confirmation.limits]
+    return [_limit_row(confirmation, check) for check in confirmation.limits]
 
 
-SWEEP_HEADER = ("Ramp limit (MW/s)", "Ramp (MW/s)", "Dip (mHz)", "Settling time (s)", "Limits hold")
+def sweep_table(name: str, points: Mapping[float, Tuned]) -> tuple[tuple[str, ...], list[tuple]]:
+    """The header and the rows, for a sweep of the limit with this name."""
+    figures = ("dip_hz", "settling_s")
 
-
-def sweep_rows(sweep: Mapping[float, Tuned]) -> list[tuple]:
     def row(limit: float, confirmation: Confirmation) -> tuple:
-        found = confirmation.comparisons()
-        figures = (_figure(name, found[name].after) for name in ("ramp_mw_per_s", "dip_hz", "settling_s"))
-        return f"{limit:g}", *figures, confirmation.holds
+        found, after = confirmation.comparisons(), confirmation.after
+        swept = _mean(name, found[name].after, after) if name in found else number(name, confirmation.means[1][name])
+        return f"{limit:g}", swept, *(_mean(each, found[each].after, after) for each in figures), _verdict(confirmation)
 
-    return [row(limit, point.confirmation) for limit, point in sweep.items()]
-
-
-def _limit_row(check: LimitCheck) -> tuple[str, ...]:
-    _, _, factor, decimals = (SHOWN | _OTHER_LIMITS)[check.name]
-    limit, value = (f"{factor * each:z.{decimals}f}" for each in (check.limit, check.value))
-    side = "at least" if check.name in ("damping_ratio", "decay_per_s") else "at most"
-    return _title(check.name), f"{side} {limit}", value, "yes" if check.holds else "NO"
+    header = (f"Limit ({SHOWN[name][1]})", title(name), *map(title, figures), "Limits hold")
+    return header, [row(limit, point.confirmation) for limit, point in points.items()]
 
 
-def _title(name: str) -> str:
-    title, unit, _, _ = (SHOWN | _OTHER_LIMITS)[name]
-    return f"{title} ({unit})" if unit else title
+def gain_rows(gains: Sequence[Gain]) -> list[tuple]:
+    """A network's weights mean nothing one by one, so they share a row, with their root mean square."""
+    rows: list[tuple] = [gain[:5] for gain in gains if not gain.weight]
+    for name in dict.fromkeys(gain.name for gain in gains if gain.weight):
+        values = np.array([(gain.before, gain.after) for gain in gains if gain.name == name])
+        at_bound = any(gain.at_bound for gain in gains if gain.name == name)
+        rows.append((name, f"{count(len(values), 'weight')} (RMS)", *np.sqrt((values**2).mean(axis=0)), at_bound))
+    return rows
 
 
-def _figure(name: str, estimate: Estimate) -> str:
+def title(name: str) -> str:
+    words, unit, _, _ = SHOWN[name]
+    return f"{words} ({unit})" if unit else words
+
+
+def number(name: str, value: float) -> str:
+    """In the unit of its `title`."""
+    if math.isinf(value):
+        return NEVER if name in SETTLING_TIMES else "unlimited" if value > 0 else "no equilibrium"
+    return f"{SHOWN[name][2] * value:z.{SHOWN[name][3]}f}"
+
+
+def censored(name: str, text: str, never: int) -> str:
+    """A mean that counts some members as the length of their run is only a lower bound."""
+    return f"over {text} ({never} {NEVER})" if never and name in SETTLING_TIMES and text != NEVER else text
+
+
+def _obstacle(found: Findings) -> str:
+    if not found.holding_back:
+        return ""
+    (first, price), *others = found.holding_back.items()
+    words = f"What holds the result back most is {_named(first)}"
+    if first in FIGURES and price >= 0.05:
+        words += f": each 1 % more would lower the objective by about {price:.1f} % of its start"
+    return f"{words}." + f" It also presses on {listed([_named(name) for name, _ in others])}." * bool(others)
+
+
+def _named(name: str) -> str:
+    if name == BOUNDS:
+        return "the bounds on the gains ([tune.bounds])"
+    return f"the limit on the {SHOWN[name][0].lower()} ({_KEYS.get(name, name)})"
+
+
+def _verdict(confirmation: Confirmation) -> str:
+    if not confirmation.holds:
+        return "no"
+    return "yes" if all(check.holds for check in confirmation.limits) else "none is broken"
+
+
+def _limit_row(confirmation: Confirmation, check: LimitCheck) -> tuple[str, ...]:
+    name, side = check.name, "at least" if check.name in MARGINS else "at most"
+    limit, value = number(name, check.limit), number(name, check.value)
+    allowed = f"{side} {limit}"
+    if name in SETTLING_TIMES:
+        value = censored(name, value, confirmation.after.never_settled[name])
+        if confirmation.goal.follows_start(name) and (never := confirmation.before.never_settled[name]):
+            allowed = f"as before: {censored(name, limit, never)}"
+    return title(name), allowed, value, {True: "yes", False: "NO", None: "unknown"}[check.holds]
+
+
+def _mean(name: str, estimate: Estimate, trial: Trial) -> str:
+    if never := trial.never_settled.get(name):
+        return censored(name, number(name, estimate.value), never)
     return _interval(estimate, SHOWN[name][2], f".{SHOWN[name][3]}f")
 
 
@@ -166,7 +223,3 @@ def _interval(estimate: Estimate | None, factor: float, form: str) -> str:
         return ABSENT
     spread = "" if estimate.half_width is None else f" ± {factor * estimate.half_width:{form.lstrip('+')}}"
     return f"{factor * estimate.value:{form}}{spread}"
-
-
-def _members(tail: float) -> str:
-    return "all the members" if tail == 1 else f"the worst {100 * tail:g} % of the members"

@@ -10,20 +10,13 @@ from matplotlib.ticker import MaxNLocator
 
 from ofcjax.report import style
 from ofcjax.report.style import COLOURS, GREY, Plot, legend, literal
+from ofcjax.report.tuning import SHOWN, title
 from ofcjax.study.campaign import Gain
 from ofcjax.tune.confirmation import Confirmation
 from ofcjax.tune.descent import Tuning
 from ofcjax.tune.figures import FIGURES
 from ofcjax.tune.workload import Workload
 
-# Each figure's name for a reader, its unit, the factor that gives that unit, and its decimals.
-SHOWN = {
-    "dip_hz": ("Dip", "mHz", 1000, 1),
-    "settling_s": ("Settling time", "s", 1, 2),
-    "dispatch_settling_s": ("Dispatch settling", "s", 1, 2),
-    "ramp_mw_per_s": ("Steepest ramp", "MW/s", 1, 1),
-    "limit_excess_mw": ("Excess over capacity", "MW", 1, 2),
-}
 _DRAWN = FIGURES[:4]
 _MOST_GAINS = 20
 _AFTER, _BEFORE = COLOURS[:2]
@@ -36,6 +29,8 @@ def frequency(confirmation: Confirmation, work: Workload) -> Plot:
                 low, median, high = np.percentile(1000 * trial.deviation_hz[~trial.failed], [5, 50, 95], axis=0)
                 axes.fill_between(work.times_s, low, high, color=colour, alpha=0.18, linewidth=0)
                 axes.plot(work.times_s, median, color=colour, label=label)
+                worst = np.argmax(trial.figures[:, FIGURES.index("dip_hz")] * ~trial.failed)
+                axes.plot(work.times_s, 1000 * trial.deviation_hz[worst], "--", color=colour, linewidth=0.8)
         for edge in (-1000 * work.band_hz, 1000 * work.band_hz):
             axes.axhline(edge, color=GREY, linestyle=":", linewidth=0.8)
         both = (confirmation.before, confirmation.after)
@@ -50,12 +45,12 @@ def frequency(confirmation: Confirmation, work: Workload) -> Plot:
 def members(confirmation: Confirmation) -> Plot:
     with style.plot(1, len(_DRAWN), height_in=2.1) as (figure, panels):
         for k, (name, axes) in enumerate(zip(_DRAWN, panels, strict=True)):
-            title, unit, factor, _ = SHOWN[name]
+            factor = SHOWN[name][2]
             before, after = (factor * trial.figures[:, k] for trial in (confirmation.before, confirmation.after))
             span = (0, 1.08 * max(before.max(), after.max()) or 1)
             axes.plot(span, span, color=GREY, linewidth=0.6)
             axes.scatter(before, after, s=9, color=_AFTER, alpha=0.6, linewidths=0)
-            axes.set(title=f"{title} ({unit})", xlabel="Before", xlim=span, ylim=span, aspect="equal")
+            axes.set(title=title(name), xlabel="Before", xlim=span, ylim=span, aspect="equal")
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_locator(MaxNLocator(4))
         panels[0].set_ylabel("After")
@@ -98,30 +93,27 @@ def training(tuning: Tuning) -> Plot:
     return figure
 
 
-def sweep(main: Confirmation, points: Sequence[Confirmation]) -> Plot:
-    ordered = sorted([main, *points], key=lambda point: point.comparisons()["ramp_mw_per_s"].after.value)
+def sweep(swept: str, main: Confirmation, points: Sequence[Confirmation]) -> Plot:
+    """The dip and the settling time against the figure or margin whose limit was swept."""
+    ordered = sorted([main, *points], key=lambda point: point.means[1][swept])
     groups = (
-        ("Starting gains", [main], "before", "s", _BEFORE),
-        ("Tuned", [point for point in ordered if point.holds], "after", "o-", _AFTER),
-        ("Breaks a limit", [point for point in ordered if not point.holds], "after", "x", GREY),
+        ("Starting gains", [main], 0, "s", _BEFORE),
+        ("Tuned", [point for point in ordered if point.holds], 1, "o-", _AFTER),
+        ("Breaks a limit", [point for point in ordered if not point.holds], 1, "x", GREY),
     )
     with style.plot(1, 2, height_in=2.5) as (figure, panels):
         for name, axes in zip(("dip_hz", "settling_s"), panels, strict=True):
             for label, group, side, form, colour in groups:
-                _trade_off(axes, name, group, side, fmt=form, color=colour, label=label)
-            axes.set(
-                xlabel="Mean steepest ramp (MW/s)",
-                ylabel=f"Mean {SHOWN[name][0].lower()} ({SHOWN[name][1]})",
-                xmargin=0.06,
-            )
-        legend(panels[-1])
+                _trade_off(axes, swept, name, group, side, fmt=form, color=colour, label=label)
+            axes.set(xlabel=title(swept), ylabel=f"Mean {SHOWN[name][0].lower()} ({SHOWN[name][1]})", xmargin=0.06)
+        legend(panels[0])
     return figure
 
 
-def _trade_off(axes: Axes, name: str, points: Sequence[Confirmation], side: str, **look: Any) -> None:
+def _trade_off(axes: Axes, swept: str, name: str, points: Sequence[Confirmation], side: int, **look: Any) -> None:
+    """`side` is 0 for before and 1 for after. A point at infinity is not drawn."""
     if points:
-        ramps, figures = (
-            [getattr(point.comparisons()[key], side) for point in points] for key in ("ramp_mw_per_s", name)
-        )
-        value, spread = SHOWN[name][2] * np.array([(each.value, each.half_width or 0) for each in figures]).T
-        axes.errorbar([ramp.value for ramp in ramps], value, spread, ms=4, elinewidth=0.6, **look)
+        figures: list[Any] = [point.comparisons()[name][side] for point in points]
+        rows = np.array([(point.means[side][swept], *each) for point, each in zip(points, figures, strict=True)], float)
+        across, value, spread = np.where(np.isfinite(rows), rows, [np.nan, np.nan, 0]).T
+        axes.errorbar(across, SHOWN[name][2] * value, SHOWN[name][2] * spread, ms=4, elinewidth=0.6, **look)

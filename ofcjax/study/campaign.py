@@ -1,32 +1,51 @@
 """Tuning a study: which members train and which confirm, and what came of it."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import cached_property
+import threading
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from ofcjax.analysis.names import link_names, unit_names
 from ofcjax.control.base import axis_of
 from ofcjax.errors import InputError
 from ofcjax.study.study import Study
 from ofcjax.system.events import stack
-from ofcjax.tune.confirmation import TIGHT_TOLERANCE, Confirmation
-from ofcjax.tune.descent import Progress, Tuning, descend
+from ofcjax.tune.confirmation import Confirmation
+from ofcjax.tune.descent import Tuning, descend, method_for
 from ofcjax.tune.figures import FIGURES
 from ofcjax.tune.goal import Goal, tail_mean
+from ofcjax.tune.margins import MARGINS, Stability
+from ofcjax.tune.obstacles import Slopes, conflict, holding_back
 from ofcjax.tune.problem import Problem, coordinates_for
-from ofcjax.tune.workload import Trial, Workload
+from ofcjax.tune.progress import Progress
+from ofcjax.tune.sensitivity import mean_slopes, sensitivities
+from ofcjax.tune.workload import TIGHT_TOLERANCE, Trial, Workload
 
 FEWEST_TO_SPLIT = 8  # members; of fewer, none can be spared from training
-SWEEP_FACTORS = (0.5, 0.75, 1.5, 2.5)  # of the starting gains' ramp, for a sweep that names no limits
+SWEEPS = {"ramp_mw_per_s": "ramp", "delay_margin_s": "margin"}  # the limits that can be swept, and their files' names
+# For a sweep that names no limits:
+_RAMP_FACTORS = (0.5, 0.75, 1.5, 2.5)  # of the starting gains' ramp
+_DELAY_MARGINS_S = (0.05, 0.1, 0.4, 0.8)
 _FEW = 30  # unseen members, under which a confidence interval is only a rough guide
+_HOW_TO_DELAY = "Give it a field delay_s and pass its messages through ofcjax.delayed, or set min_delay_margin_s = 0."
 
 
 class Tuned(NamedTuple):
     tuning: Tuning
     confirmation: Confirmation
+
+
+class Findings(NamedTuple):
+    """A tuning, and all that is reported with it."""
+
+    tuned: Tuned
+    sweeps: Mapping[str, Mapping[float, Tuned]]  # by the name of the limit, and then by its value
+    sensitivities: Slopes
+    holding_back: dict[str, float]
+    conflict: tuple[str, str | None] | None
 
 
 class Gain(NamedTuple):
@@ -35,6 +54,7 @@ class Gain(NamedTuple):
     before: float
     after: float
     at_bound: bool
+    weight: bool  # of a network
 
     @property
     def label(self) -> str:
@@ -52,13 +72,19 @@ class Campaign:
             raise InputError("has no [ensemble] and no [[events]] to tune for", study.source.path)
         with study.source.at("tune"):
             self.coordinates = coordinates_for(study.closed_loop(), self.section.goal)
+            self.method = method_for(self.coordinates, self.section.schedule)
+        self.stability = Stability(study.closed_loop())
+        if self.section.limits.min_delay_margin_s:
+            self._require_messages("limits", "min_delay_margin_s")
+        self.tolerance = min(TIGHT_TOLERANCE, study.settings.run.tolerance)
         size = len(study.ensemble) if study.settings.ensemble else 1
         unseen = min(self.section.unseen_members, size // 2) if size >= FEWEST_TO_SPLIT else 0
         count = min(unseen + self.section.training_members, size)
         drawn = np.random.default_rng(self.section.seed).choice(size, count, replace=False)
         self.training_ids, self.training = self._workload(np.sort(drawn[unseen:]))
         self.unseen_ids, self.confirming = self._workload(np.sort(drawn[:unseen])) if unseen else ([], self.training)
-        self.tolerance = min(TIGHT_TOLERANCE, study.settings.run.tolerance)
+        self._before: Trial | None = None
+        self._lock = threading.Lock()
 
     @property
     def warnings(self) -> list[str]:
@@ -70,28 +96,60 @@ class Campaign:
             found.append(f"under {FEWEST_TO_SPLIT} members are too few to keep any back from training, {caveat}")
         elif len(self.unseen_ids) < _FEW:
             found.append(f"only {len(self.unseen_ids)} members are unseen, so the confidence intervals are rough")
+        if not self.stability.sends_messages and self.section.limits.min_delay_margin_s is None:
+            found.append(f"{self._silent}, so no delay margin is kept. {_HOW_TO_DELAY}")
         return found
 
+    @property
+    def outages(self) -> list[str]:
+        """What the tuned loop must be stable without, such as "link G32–G36" and "G32"."""
+        loop, case = self.study.closed_loop(), self.study.case
+        names = {"link": [f"link {name}" for name in link_names(loop, case)], "unit": unit_names(loop, case)}
+        guarded = self.stability.outages.values() if self.section.limits.stable_after_outages else ()
+        return [names[outage.kind][outage.position] for outage in guarded]
+
     def train(
-        self, goal: Goal, resume: Progress | None, save: Callable[[Progress], Any], advance: Callable[[int], Any]
+        self,
+        goal: Goal,
+        resume: Progress | None = None,
+        save: Callable[[Progress], Any] = lambda progress: None,
+        on_step: Callable[[], Any] = lambda: None,
     ) -> Tuning:
-        """At each check, `save` gets the progress and `advance` the number of steps newly done."""
-        problem, done = Problem(self.training, goal, len(self.unseen_ids)), 0
-        for progress in descend(problem, self.section.schedule, resume):
+        """`save` gets the progress at each check."""
+        problem = Problem(self.training, goal, len(self.unseen_ids), self.stability)
+        for progress in descend(problem, self.section.schedule, resume, on_step):
             save(progress)
-            advance(progress.step - done)
-            done = progress.step
         return Tuning(problem, progress)
 
-    def confirm(self, tuning: Tuning) -> Tuned:
-        after = self.confirming.trial(tuning.controller, self.tolerance)
-        return Tuned(tuning, Confirmation(tuning.problem.goal, self._before, after))
+    def confirm_start(self) -> Trial:
+        """The starting gains on the confirming members. Another thread may do this during the training."""
+        with self._lock:
+            self._before = self._before or self.confirming.trial(self.confirming.controller, fast=False)
+            return self._before
 
-    def sweep_limits(self, tuning: Tuning) -> list[float]:
-        """The limits on the ramp, in MW/s, for which a sweep tunes again."""
-        problem = tuning.problem
-        ramp = tail_mean(problem.start.figures, problem.goal.limit_tail)[FIGURES.index("ramp_mw_per_s")]
-        return sorted({*self.section.sweep_ramp_mw_per_s} or {float(f"{ramp * k:.3g}") for k in SWEEP_FACTORS})
+    def confirm(self, tuning: Tuning) -> Tuned:
+        problem, wanted = tuning.problem, MARGINS if tuning.problem.goal.stable_after_outages else MARGINS[:-1]
+        before, after = (self.stability.margins(each, wanted) for each in (self.training.controller, tuning.controller))
+        trials = self.confirm_start(), self.confirming.trial(tuning.controller, fast=False)
+        return Tuned(tuning, Confirmation(problem.goal, *trials, (before, after), problem.floors))
+
+    def findings(self, tuned: Tuned, sweeps: Mapping[str, Mapping[float, Tuned]]) -> Findings:
+        tuning, slopes = tuned.tuning, mean_slopes(tuned.tuning, self.section.schedule)
+        obstacles = holding_back(tuning, slopes) if tuning.meets_limits else {}
+        return Findings(tuned, sweeps, sensitivities(tuning, slopes), obstacles, conflict(tuning, slopes))
+
+    def sweep_size(self, ramp: bool, margin: bool) -> int:
+        """The number of points in `sweep_limits`, which needs no run to find."""
+        if margins := self._swept_margins(margin):
+            self._require_messages("sweep_delay_margin_s")
+        return len(margins) + (len({*self.section.sweep_ramp_mw_per_s}) or len(_RAMP_FACTORS) * ramp)
+
+    def sweep_limits(self, ramp: bool, margin: bool) -> dict[str, list[float]]:
+        """The limits under which to tune again: those of [tune], or else the usual ones where a sweep is asked for."""
+        start = tail_mean(self.training.start.figures, self.section.limits.tail)[FIGURES.index("ramp_mw_per_s")]
+        ramps = {*self.section.sweep_ramp_mw_per_s} or {float(f"{start * k:.3g}") for k in _RAMP_FACTORS * ramp}
+        limits = zip(SWEEPS, (sorted(ramps), self._swept_margins(margin)), strict=True)
+        return {name: values for name, values in limits if values}
 
     def gains(self, tuning: Tuning) -> list[Gain]:
         """Every number that moved, in the order of the tuner's vector."""
@@ -104,11 +162,20 @@ class Campaign:
             names += [(name, of) for of in axes.get(axis_of(types[name]) or "", numbered)]
         before, after = (coordinates.gather(each).tolist() for each in (self.training.controller, tuning.controller))
         at_bound = np.minimum(x - coordinates.lower, coordinates.upper - x) < 0.01
-        return [Gain(*name, *rest) for name, *rest in zip(names, before, after, at_bound.tolist(), strict=True)]
+        weights = [name in coordinates.networks for name, _ in names]
+        columns = zip(names, before, after, at_bound.tolist(), weights, strict=True)
+        return [Gain(*name, *rest) for name, *rest in columns]
 
-    @cached_property
-    def _before(self) -> Trial:
-        return self.confirming.trial(self.confirming.controller, self.tolerance)
+    def _swept_margins(self, asked: bool) -> list[float]:
+        return sorted({*self.section.sweep_delay_margin_s} or _DELAY_MARGINS_S * asked)
+
+    @property
+    def _silent(self) -> str:
+        return f"{type(self.study.closed_loop().controller).__name__} delays no message"
+
+    def _require_messages(self, *key: str) -> None:
+        if not self.stability.sends_messages:
+            raise self.study.source.error(f"{self._silent}, so it has no delay margin. {_HOW_TO_DELAY}", "tune", *key)
 
     def _workload(self, positions: Int[np.ndarray, " member"]) -> tuple[list[int], Workload]:
         study, run = self.study, self.study.settings.run
@@ -119,5 +186,10 @@ class Campaign:
                 ids, events = members.id.tolist(), members.events
                 if members.factors is not None:
                     variants = [study.plant.variant(members.at(k).factors) for k in range(len(ids))]  # type: ignore[arg-type]
-            loop = study.closed_loop()
-            return ids, Workload(loop, events, run.until_s, band_hz=run.band_hz, solver=run.solver, variants=variants)
+            settings: dict[str, Any] = {"band_hz": run.band_hz, "solver": run.solver, "tolerance": self.tolerance}
+            return ids, Workload(study.closed_loop(), events, run.until_s, variants=variants, **settings)
+
+
+def sweep_name(name: str, limit: float) -> str:
+    """Of one point, such as "ramp-40"."""
+    return f"{SWEEPS[name]}-{limit:.15g}"

@@ -1,19 +1,26 @@
 """progress.json: how far each tuning of a study has come, so that a broken run can go on."""
 
 import json
+from typing import Any, get_args
 
 import numpy as np
 
+from ofcjax.ensemble.solve import ADAPTIVE
 from ofcjax.errors import InputError
 from ofcjax.formats.text import read_text
 from ofcjax.store.folder import OutputFolder, check_output_file
-from ofcjax.store.summary import FORMAT_VERSION, strict_json
-from ofcjax.study.identity import identity
+from ofcjax.store.summary import strict_json
+from ofcjax.study.identity import identity, method
 from ofcjax.study.study import Study
-from ofcjax.tune.descent import Check, Progress
 from ofcjax.tune.figures import FIGURES
+from ofcjax.tune.progress import LIMITS, AdamState, Check, Progress, SQPState, Status
+from ofcjax.tune.sqp import STAGES
 
 NAME = "progress.json"
+FORMAT_VERSION = 2  # version 1 knew only Adam, and its checks judged neither delays nor outages
+
+_WITHOUT_MARGINS = "by a release that kept no delay margin and tried no outage"
+_JUDGED_AGAIN = "Its gains are judged again under today's limits and equations, and the search goes on from the last."
 
 
 class Checkpoint:
@@ -21,6 +28,7 @@ class Checkpoint:
 
     def __init__(self, study: Study, gains: int, folder: OutputFolder, resume: bool) -> None:
         self.folder, self.study, self.path = folder, _identity(study), folder.path / NAME
+        self.method, self.warnings = method(study), list[str]()
         if self.path.exists() and not folder.force:
             raise InputError(
                 "holds an unfinished tuning. Give --resume to go on, or --force to start again.", folder.path
@@ -30,7 +38,8 @@ class Checkpoint:
 
     def save(self, run: str, progress: Progress) -> None:
         self.runs[run] = progress
-        self.folder.write(NAME, strict_json({"format_version": FORMAT_VERSION, "study": self.study, "runs": self.runs}))
+        stored = {"format_version": FORMAT_VERSION, "study": self.study, "method": self.method, "runs": self.runs}
+        self.folder.write(NAME, strict_json(stored))
 
     def _read(self, gains: int) -> dict[str, Progress]:
         if not self.path.exists():
@@ -40,7 +49,12 @@ class Checkpoint:
             stored = json.loads(text)
             version, study = stored["format_version"], stored["study"]
             if version <= FORMAT_VERSION and study == self.study:
-                return {name: _progress(run, gains) for name, run in stored["runs"].items()}
+                runs = {name: _migrated(run) if version == 1 else run for name, run in stored["runs"].items()}
+                cause = _WITHOUT_MARGINS if version == 1 else self.method.difference(stored["method"])
+                if cause:
+                    self.warnings.append(f"{self.path} was made {cause}. {_JUDGED_AGAIN}")
+                    runs = {name: run | {"status": "unjudged"} for name, run in runs.items()}
+                return {name: _progress(run, gains) for name, run in runs.items()}
         except (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, RecursionError):
             raise InputError("is damaged. Give --force in place of --resume to start again.", self.path) from None
         cause = "by a later release" if version > FORMAT_VERSION else "from another study, or before this one changed"
@@ -50,18 +64,34 @@ class Checkpoint:
 def _identity(study: Study) -> dict:
     """Besides what decides each member's result, the number of members decides their split."""
     ensemble = study.settings.ensemble
-    tune = study.settings.tune.model_dump(exclude_unset=True, exclude={"sweep_ramp_mw_per_s"})
+    tune = study.settings.tune.model_dump(exclude_unset=True, exclude={"sweep_ramp_mw_per_s", "sweep_delay_margin_s"})
     return identity(study) | {"members": ensemble and ensemble.members, "[tune]": tune}
 
 
+def _migrated(run: dict) -> dict:
+    """From version 1."""
+    state = {"momentum": run["momentum"], "variance": run["variance"], "integrals": [*run["integrals"], 0, 0]}
+    return run | {"state": state, "watched": []}
+
+
 def _progress(stored: dict, gains: int) -> Progress:
-    def vector(values: list, size: int) -> np.ndarray:
-        return np.asarray_chkfinite(values, float).reshape(size)
+    def array(values: Any, *shape: int) -> np.ndarray:
+        return np.asarray_chkfinite(values, float).reshape(shape)
 
     def check(step: int, x: list, objective: float, violation: float, means: list) -> Check:
-        return Check(int(step), vector(x, gains), float(objective), float(violation), vector(means, len(FIGURES)))
+        return Check(int(step), array(x, gains), float(objective), float(violation), array(means, len(FIGURES)))
 
-    checks = tuple(check(**each) for each in stored["checks"])
-    x, momentum, variance = (vector(stored[key], gains) for key in ("x", "momentum", "variance"))
-    integrals = vector(stored["integrals"], len(FIGURES) + 2)
-    return Progress(checks[-1].step, x, momentum, variance, integrals, int(stored["level"]), checks)
+    def adam(momentum: list, variance: list, integrals: list) -> AdamState:
+        return AdamState(array(momentum, gains), array(variance, gains), array(integrals, len(LIMITS)))
+
+    def sqp(hessian: list, radius: float, penalties: list, stage: int, steps: int) -> SQPState:
+        np.linalg.cholesky(matrix := array(hessian, gains, gains))
+        stage = range(len(STAGES)).index(stage)
+        return SQPState(matrix, float(array(radius)), array(penalties, len(LIMITS)), stage, int(steps))
+
+    checks, state = tuple(check(**each) for each in stored["checks"]), stored["state"]
+    if not checks or stored["status"] not in get_args(Status) or stored["level"] not in range(ADAPTIVE + 1):
+        raise ValueError("no search is in this state")
+    where = int(stored["step"]), array(stored["x"], gains), int(stored["level"])
+    watched = tuple(map(int, stored["watched"]))
+    return Progress(*where, checks, watched, (sqp if "hessian" in state else adam)(**state), stored["status"])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool
 
 from ofcjax.analysis.equilibrium import equilibrium
 from ofcjax.analysis.feasibility import first_failures
@@ -27,11 +28,12 @@ from ofcjax.study.study import Study
 from ofcjax.study.together import run_together
 from ofcjax.study.writing import edited
 from ofcjax.system.metrics import Metrics, watch
-from ofcjax.tune.figures import FIGURES, SMALL, Figures, true_figures
+from ofcjax.tune.figures import FIGURES, SMALL, Figures, true_figures, unsettled
 from ofcjax.tune.goal import Goal, tail_mean
+from ofcjax.tune.margins import Stability
 from ofcjax.tune.workload import Workload
 
-STEPS = 60  # of tuning for each controller, unless the study or the caller says otherwise
+STEPS = 60  # the most of tuning for each controller, unless the study or the caller says otherwise
 
 _RAMP = FIGURES.index("ramp_mw_per_s")
 _RAMP_SLACK = 1.01  # a limit that was met in training counts as met within this, on other members or another solver
@@ -52,6 +54,8 @@ class Entry(NamedTuple):
     result: Result
     rest: Rest | None  # None if there is no stable one
     figures: Figures  # of the members on which it is judged
+    unsettled: Bool[np.ndarray, "member figure"]
+    delay_margin_s: float | None
     objective: float  # 1 for the first controller under its starting gains
     fault: str | None  # why it cannot win
 
@@ -73,12 +77,13 @@ class Contest(NamedTuple):
 
 
 def compare(
-    study: Study, kinds: Sequence[str] = (), steps: int | None = None, advance: Callable[[int], Any] = lambda done: None
+    study: Study, kinds: Sequence[str] = (), steps: int | None = None, on_step: Callable[[], Any] = lambda: None
 ) -> Contest:
     """Compare the study's controller with `kinds`, by default all the built-in ones. With 0 `steps`, none is tuned.
 
     All minimise one objective under one limit on the ramp: that of [tune], or else what the study's own starting
     gains need. Other limits apply only where they are numbers, as "start" would mean something else for each.
+    The delay margin that all must keep is likewise that of the first controller to send messages.
     """
     section = study.settings.tune
     steps = steps if steps is not None else section.steps if "steps" in section.model_fields_set else STEPS
@@ -91,25 +96,33 @@ def compare(
     controllers = {kind: _own(rival) for kind, rival in rivals.items()}
     goal, limit, scale = section.goal, None, None
     if steps:
-        scale = first.training.trial(first.training.controller).figures
+        scale = first.training.start.figures
         limits = {name: value for name, value in goal.limits.items() if value != "start"}
         limit = float(limits.get("ramp_mw_per_s", tail_mean(scale, goal.limit_tail)[_RAMP]))
         goal = dataclasses.replace(goal, limits={**limits, "ramp_mw_per_s": limit})
+        floors = (each.stability.delay_floor_s(goal) for each in campaigns.values() if each.stability.sends_messages)
+        goal = dataclasses.replace(goal, min_delay_margin_s=next(floors, 0.0))
         with ThreadPoolExecutor(2) as pool:  # one is traced while XLA compiles another
-            tuned = pool.map(lambda campaign: _tune(campaign, goal, scale, advance), campaigns.values())
+            tuned = pool.map(lambda campaign: _tune(campaign, goal, scale, on_step), campaigns.values())
             controllers |= dict(zip(campaigns, tuned, strict=True))
         warnings += first.warnings
 
     shown = [rival if member is None else rival.member(member) for rival in rivals.values()]
     results = dict(zip(rivals, run_together(shown, list(controllers.values())), strict=True))
-    judged = {kind: _judge(first.confirming if member is not None else None, results[kind]) for kind in rivals}
+    members, until_s = first.confirming if member is not None else None, study.settings.run.until_s
+    judged = {kind: _judge(members, results[kind], until_s) for kind in rivals}
     prices = goal.prices(judged[next(iter(campaigns))][0] if scale is None else scale)
     entries = {}
     for (kind, rival), seen in zip(rivals.items(), shown, strict=True):
         (figures, failed), rest = judged[kind], _rest(seen, results[kind])
         moved = campaigns[kind].coordinates.names if steps and kind in campaigns else ()
-        objective, fault = float(prices @ tail_mean(figures, goal.tail)), _fault(figures, failed, rest, goal, limit)
-        entries[kind] = Entry(rival, controllers[kind], moved, results[kind], rest, figures, objective, fault)
+        objective, never = float(prices @ tail_mean(figures, goal.tail)), unsettled(figures, until_s)
+        fault, margin_s = _fault(figures, failed, never, rest, goal, limit), None
+        if campaign := campaigns.get(kind):
+            margin_s = campaign.stability.margins(controllers[kind], ["delay_margin_s"]).delay_margin_s
+            fault = fault or (_short_margin(campaign.stability, controllers[kind], goal) if steps else None)
+        judgement = figures, never, margin_s, objective, fault
+        entries[kind] = Entry(rival, controllers[kind], moved, results[kind], rest, *judgement)
     return Contest(entries, goal, steps, limit, member, warnings)
 
 
@@ -151,16 +164,16 @@ def _tunable(study: Study) -> bool:
     return units is not None and bool(_own(study).tunable(units))
 
 
-def _tune(campaign: Campaign, goal: Goal, scale: Figures, advance: Callable[[int], Any]) -> AbstractController:
+def _tune(campaign: Campaign, goal: Goal, scale: Figures, on_step: Callable[[], Any]) -> AbstractController:
     """The tuner weighs each figure against its own start. These weights turn that into the common `scale`."""
-    start = tail_mean(campaign.training.trial(campaign.training.controller).figures, goal.tail)
+    start = tail_mean(campaign.training.start.figures, goal.tail)
     weights = dict(zip(FIGURES, (goal.prices(scale) * np.maximum(start, SMALL)).tolist(), strict=True))
     own = campaign.section.goal
     goal = dataclasses.replace(goal, weights=weights, parameters=own.parameters, bounds=own.bounds)
-    return campaign.train(goal, None, lambda progress: None, advance).controller
+    return campaign.train(goal, on_step=on_step).controller
 
 
-def _judge(members: Workload | None, result: Result) -> tuple[Figures, np.ndarray]:
+def _judge(members: Workload | None, result: Result, until_s: float) -> tuple[Figures, np.ndarray]:
     """The figures of each member and which of them failed; without members, those of the one run."""
     assert result.loop.controller is not None
     if members is not None:
@@ -169,7 +182,7 @@ def _judge(members: Workload | None, result: Result) -> tuple[Figures, np.ndarra
         np.array([result.failure is not None]),
         Metrics._make([value] for value in result.metrics.values()),
     )
-    return true_figures(metrics, failed, result.loop.frequency_hz, result.end_s), failed
+    return true_figures(metrics, failed, result.loop.frequency_hz, until_s), failed
 
 
 def _rest(study: Study, result: Result) -> Rest | None:
@@ -184,10 +197,19 @@ def _rest(study: Study, result: Result) -> Rest | None:
     return Rest(float(watched[0]), excess_cost_percent(loop.units, online, power_mw), float(excess_mw))
 
 
-def _fault(figures: Figures, failed: np.ndarray, rest: Rest | None, goal: Goal, limit: float | None) -> str | None:
+def _fault(
+    figures: Figures, failed: np.ndarray, never: np.ndarray, rest: Rest | None, goal: Goal, limit: float | None
+) -> str | None:
     if failed.any():
         return "its run fails" if len(failed) == 1 else f"{failed.sum()} of {len(failed)} members fail"
     if rest is None:
         return "it has no stable equilibrium"
     over = tail_mean(figures, goal.limit_tail) > _RAMP_SLACK * goal.ceilings(figures)
+    over |= never.any(axis=0) & np.isfinite(goal.ceilings(figures))
     return f"it breaks the limit on {FIGURES[over.argmax()]}" if limit is not None and over.any() else None
+
+
+def _short_margin(stability: Stability, controller: AbstractController, goal: Goal) -> str | None:
+    floors = stability.floors(goal)
+    shortfalls = stability.margins(controller, list(floors)).shortfalls(floors)
+    return next((f"it breaks the limit on {name}" for name, shortfall in shortfalls.items() if shortfall > 0), None)

@@ -91,6 +91,10 @@ def build_custom(
                 value = _filled(value, _numbers(keys[name]))
         elif name in keys:
             value = gain(name, keys[name])
+        if name == "delay_s" and eqx.is_array(value):
+            if value.ndim or value < 0:
+                raise source.error("must be one number that is not negative", "controller", name)
+            value = value if value > 0 else None  # no delay has no states, and 0 would be divided by
         controller = _with_field(controller, name, value)
     return controller
 

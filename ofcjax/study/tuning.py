@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from ofcjax.config.section import NonNegative, Positive, Section, Whole
-from ofcjax.tune.descent import Schedule
 from ofcjax.tune.figures import FIGURES
 from ofcjax.tune.goal import Goal
+from ofcjax.tune.progress import Method, Schedule
 
 _MOST = 100_000  # of steps, and of members to train or confirm on
 
@@ -28,6 +28,7 @@ def _ascending(pair: list[float]) -> list[float]:
 Limit = Annotated[float | Literal["start", "none"], PlainValidator(_limit)]
 Range = Annotated[list[float], Field(min_length=2, max_length=2), AfterValidator(_ascending)]
 Share = Annotated[float, Field(gt=0, le=1)]
+Delay = Annotated[float, Field(ge=0, le=1000)]
 Count = Annotated[Whole, Field(ge=1, le=_MOST)]
 
 
@@ -54,6 +55,8 @@ class TuneLimitsSection(Section):
     tail: Share = 1.0
     min_damping_ratio: Annotated[float, Field(ge=0, lt=1)] = 0.0
     min_decay_per_s: NonNegative = 0.0
+    min_delay_margin_s: Delay | None = None
+    stable_after_outages: bool = True
 
 
 class TuneSection(Section):
@@ -63,8 +66,10 @@ class TuneSection(Section):
     limits: TuneLimitsSection = Field(default_factory=TuneLimitsSection)
     bounds: dict[str, Range] = Field(default_factory=dict)
     sweep_ramp_mw_per_s: Annotated[list[Positive], Field(max_length=50)] = Field(default_factory=list)
+    sweep_delay_margin_s: Annotated[list[Delay], Field(max_length=50)] = Field(default_factory=list)
     training_members: Count = 256
     unseen_members: Count = 128
+    method: Method = Schedule.method
     steps: Count = Schedule.steps
     batch: Annotated[Whole, Field(ge=1, le=4096)] | None = None
     learning_rate: Annotated[float, Field(gt=0, le=2)] = Schedule.learning_rate
@@ -83,8 +88,10 @@ class TuneSection(Section):
             limit_tail=limits.tail,
             min_damping_ratio=limits.min_damping_ratio,
             min_decay_per_s=limits.min_decay_per_s,
+            min_delay_margin_s=limits.min_delay_margin_s,
+            stable_after_outages=limits.stable_after_outages,
         )
 
     @property
     def schedule(self) -> Schedule:
-        return Schedule(self.steps, self.batch, self.learning_rate, self.check_every, self.seed)
+        return Schedule(self.steps, self.batch, self.learning_rate, self.check_every, self.seed, self.method)

@@ -1,20 +1,20 @@
-"""The verdict on tuned gains: other members, the adaptive solver at a tight tolerance, and eigenvalues."""
+"""The verdict on tuned gains: other members, the adaptive solver at a tight tolerance, and the margins."""
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import stdtrit
 
 from ofcjax.tune.figures import FIGURES
 from ofcjax.tune.goal import Goal, influences, tail_mean
-from ofcjax.tune.problem import damping_shortfall
+from ofcjax.tune.margins import Floors, Margins
 from ofcjax.tune.workload import Trial
 
-TIGHT_TOLERANCE = 1e-5
 CONFIDENCE = 0.95
+_ROUNDING = 1e-9  # of a figure that is 0, such as the excess of a unit that rests on its limit
 
 
 class Estimate(NamedTuple):
@@ -36,14 +36,14 @@ class Comparison(NamedTuple):
 
     before: Estimate
     after: Estimate
-    change_percent: Estimate | None  # None for a figure that starts at 0
+    change_percent: Estimate | None  # None for a figure that starts at 0, or a time in which some member never settles
 
 
 class LimitCheck(NamedTuple):
-    name: str  # one of `FIGURES`, "damping_ratio", "decay_per_s" or "new_failures"
-    limit: float  # the least that the two of damping may be, and the most for the others
+    name: str  # one of `FIGURES` or `MARGINS`, or "new_failures"
+    limit: float  # the least that a margin may be, and the most for the others
     value: float
-    holds: bool
+    holds: bool | None  # None if members that never settle, before and after, leave it open
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,10 +51,13 @@ class Confirmation:
     goal: Goal
     before: Trial
     after: Trial
+    margins: tuple[Margins, Margins]  # before and after
+    floors: Floors
 
     @property
     def holds(self) -> bool:
-        return all(check.holds for check in self.limits)
+        """Whether no limit is broken."""
+        return all(check.holds is not False for check in self.limits)
 
     @property
     def objective(self) -> float:
@@ -62,27 +65,48 @@ class Confirmation:
         return float(self.goal.prices(self.before.figures) @ tail_mean(self.after.figures, self.goal.tail))
 
     @property
+    def means(self) -> list[dict[str, Any]]:
+        """Of each figure, with the margins: before, and after."""
+        sides = zip((self.before, self.after), self.margins, strict=True)
+        return [trial.means | margins._asdict() for trial, margins in sides]
+
+    @property
     def limits(self) -> list[LimitCheck]:
-        goal, after = self.goal, self.after
-        figures = zip(
-            FIGURES, goal.ceilings(self.before.figures), tail_mean(after.figures, goal.limit_tail), strict=True
-        )
-        checks = [(name, limit, value, value <= limit) for name, limit, value in figures if name in goal.limits]
-        damped = damping_shortfall(after.damping, goal.floors) <= 0
-        damping = list(zip(("damping_ratio", "decay_per_s"), goal.floors, after.damping, damped, strict=True))
-        failures = (after.failed & ~self.before.failed).sum()
-        checks += [*damping[0 if goal.min_damping_ratio else 1 :], ("new_failures", 0, failures, failures == 0)]
-        return [LimitCheck(name, float(limit), float(value), bool(holds)) for name, limit, value, holds in checks]
+        margins, failures = self.margins[1], int((self.after.failed & ~self.before.failed).sum())
+        return [
+            *(self._figure_check(k) for k, name in enumerate(FIGURES) if name in self.goal.limits),
+            *(
+                LimitCheck(name, self.floors[name], getattr(margins, name), shortfall <= 0)
+                for name, shortfall in margins.shortfalls(self.floors).items()
+            ),
+            LimitCheck("new_failures", 0.0, float(failures), failures == 0),
+        ]
 
     def comparisons(self, tail: float = 1.0) -> dict[str, Comparison]:
         """Of each figure's mean over this worst share of the members."""
         before, after = (influences(trial.figures, tail).T for trial in (self.before, self.after))
-        return {name: _compare(*pair) for name, *pair in zip(FIGURES, before, after, strict=True)}
+        unsettled = np.stack([self.before.unsettled.T, self.after.unsettled.T], axis=1)
+        return {name: _compare(*each) for name, *each in zip(FIGURES, before, after, unsettled, strict=True)}
+
+    def _figure_check(self, k: int) -> LimitCheck:
+        """A mean with a member that never settles is only a lower bound. It can break a limit, but cannot meet one."""
+        goal, name, before, after = self.goal, FIGURES[k], self.before.unsettled[:, k], self.after.unsettled[:, k]
+        limit = float(goal.ceilings(self.before.figures)[k])
+        value = float(tail_mean(self.after.figures, goal.limit_tail)[k])
+        holds: bool | None = value <= limit + _ROUNDING * goal.follows_start(name)
+        if holds and after.any():
+            holds = None if goal.follows_start(name) and before.any() else False
+        limit = math.inf if goal.follows_start(name) and before.all() else limit
+        return LimitCheck(name, limit, math.inf if after.all() else value, holds)
 
 
-def _compare(before: Float[np.ndarray, " member"], after: Float[np.ndarray, " member"]) -> Comparison:
+def _compare(
+    before: Float[np.ndarray, " member"], after: Float[np.ndarray, " member"], unsettled: Bool[np.ndarray, "2 member"]
+) -> Comparison:
     change = None
-    if (base := before.mean()) > 0:
+    if (base := before.mean()) > _ROUNDING and not unsettled.any():
         ratio = after.mean() / base  # whose scatter, to first order, is that of the residuals below
         change = Estimate.of(100 * (ratio - 1 + (after - ratio * before) / base))
-    return Comparison(Estimate.of(before), Estimate.of(after), change)
+    sides = zip((before, after), map(np.all, unsettled), strict=True)
+    first, second = (Estimate(math.inf, None) if never else Estimate.of(values) for values, never in sides)
+    return Comparison(first, second, change)

@@ -31,6 +31,8 @@ class Coordinates:
     ) -> None:
         self._controller, self.names = controller, tuple(allowed)
         self.sizes = {name: len(_flat(getattr(controller, name))) for name in allowed}
+        # The fields that hold a tree of arrays, or a matrix.
+        self.networks = [name for name in allowed if getattr(getattr(controller, name), "ndim", 2) > 1]
         if not sum(self.sizes.values()):
             raise InputError(f"{type(controller).__name__} has no gains to tune")
         fields = [_field(name, _flat(getattr(controller, name)), allowed[name], wanted.get(name)) for name in allowed]

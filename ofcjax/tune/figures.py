@@ -12,12 +12,14 @@ from ofcjax.system.metrics import DISPATCH_BAND_MW, Metrics, Response
 
 # dip_hz is the largest distance from the nominal frequency, so after a drop in load it is the rise.
 FIGURES = ("dip_hz", "settling_s", "dispatch_settling_s", "ramp_mw_per_s", "limit_excess_mw")
+SETTLING_TIMES = FIGURES[1:3]
 # Changes are measured against a figure's size, but never against less than this.
 SMALL = np.array([1e-4, 0.1, 0.1, 0.1, 1.0])
 
 Figures = Float[np.ndarray, "member figure"]
 PerFigure = Float[np.ndarray, " figure"]
 
+_RAMP_POWER = 4  # over the sharpness
 _LOOKS = (np.arange(3) + 0.5) / 3  # where each piece of a curve is sampled
 
 
@@ -30,16 +32,29 @@ def true_figures(metrics: Metrics, failed: Bool[np.ndarray, " member"], nominal_
     return np.column_stack([named[name] for name in FIGURES])
 
 
+def unsettled(figures: Figures, until_s: float) -> Bool[np.ndarray, "member figure"]:
+    """Where a settling time is only the length of the run, and the true one is longer by an unknown amount."""
+    return np.isin(FIGURES, SETTLING_TIMES) & (figures >= until_s)
+
+
 def smooth_figures(metrics: Metrics, response: Response, band_hz: Any, sharpness: Any) -> Float[Array, " figure"]:
-    """Those of one member, with stand-ins for the settling times."""
+    """Those of one member, with stand-ins for the settling times and the ramp."""
     named = metrics._asdict() | {
         "dip_hz": response.deviation_hz.magnitude().max(),
         "settling_s": smooth_settling(response.deviation_hz, band_hz, response.first_event_s, sharpness),
         "dispatch_settling_s": smooth_settling(
             response.dispatch_error_mw, DISPATCH_BAND_MW, response.first_event_s, sharpness
         ),
+        "ramp_mw_per_s": _smooth_ramp(response.power_mw, _RAMP_POWER * sharpness),
     }
     return jnp.stack([named[name] for name in FIGURES])
+
+
+def _smooth_ramp(power_mw: Curve, exponent: Any) -> Float[Array, ""]:
+    """A norm of the units' steepest ramps. Good gains make those about equal, and there their maximum has kinks."""
+    low, high = power_mw.derivative().range()
+    steepest = jnp.maximum(-low, high).max(axis=1)
+    return jnp.exp(jax.nn.logsumexp(exponent * jnp.log(steepest + 1e-12)) / exponent)
 
 
 def smooth_settling(curve: Curve, band: Any, first_event_s: Any, sharpness: Any) -> Float[Array, ""]:

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Float
 
 from ofcjax.tune.figures import FIGURES, SMALL, Figures, PerFigure
 
@@ -27,6 +26,8 @@ class Goal:
         tail: the objective takes each figure's mean over this worst share of the members (CVaR); 1 is the mean.
         limit_tail: the same for the limits.
         min_damping_ratio, min_decay_per_s: of every mode about the start. The loop must be stable in any case.
+        min_delay_margin_s: 0 for no limit, and None for the usual one, which depends on the loop.
+        stable_after_outages: whether the loop must stay stable after each loss of a link or a unit that it was before.
     """
 
     parameters: Sequence[str] | None = None
@@ -37,6 +38,8 @@ class Goal:
     limit_tail: float = 1.0
     min_damping_ratio: float = 0.0
     min_decay_per_s: float = 0.0
+    min_delay_margin_s: float | None = None
+    stable_after_outages: bool = True
 
     def __post_init__(self) -> None:
         if unknown := {*self.weights, *self.limits} - {*FIGURES}:
@@ -46,11 +49,10 @@ class Goal:
         if not (0 < self.tail <= 1 and 0 < self.limit_tail <= 1):
             raise ValueError("a tail is a share of the members, above 0 and at most 1")
 
-    @property
-    def floors(self) -> Float[np.ndarray, "2"]:
-        return np.array([self.min_damping_ratio, self.min_decay_per_s])
-
     def with_limit(self, name: str, limit: Limit) -> "Goal":
+        """On a figure, or on "delay_margin_s"."""
+        if name == "delay_margin_s":
+            return dataclasses.replace(self, min_delay_margin_s=float(limit))
         return dataclasses.replace(self, limits={**self.limits, name: limit})
 
     def prices(self, start: Figures) -> PerFigure:

@@ -1,11 +1,12 @@
 """The gradient of a weighted sum of the members' figures. Weights are values, so one compilation serves any goal."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ofcjax.control.base import AbstractController
 from ofcjax.ensemble.sharding import rows
@@ -15,25 +16,31 @@ from ofcjax.system.events import Events, LoadSteps
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.simulate import Status, simulate
 from ofcjax.tune.figures import Figures, smooth_figures, true_figures
-from ofcjax.tune.workload import Workload
+from ofcjax.tune.parallel import in_parallel
+from ofcjax.tune.workload import Trial, Workload
 
-# The fast path is too coarse once this share of a batch estimates its error at over so many times the tolerance.
-_COARSE_SHARE, COARSE_ERROR = 0.25, 10.0
+# A refinement of the fast path serves while most members estimate their error at under so many times the tolerance.
+# Each takes long to compile, so a new one is chosen with room to spare.
+COARSE_ERROR, _FINE_ERROR = 12.0, 5.0
 
 
 class Slope(NamedTuple):
     gradient: AbstractController  # to which a failed member adds nothing
     figures: Figures  # the true ones; those of a failed member mean nothing
+    smooth: Figures  # their stand-ins, of which this is the gradient
     failed: Bool[np.ndarray, " member"]
-    level: int  # the refinement that was needed
 
 
 class Differentiator:
-    """Members of load steps alone go through the fast path, `width` at a time, and the others one by one."""
+    """Members of load steps alone go through the fast path, `width` at a time, and the others one by one.
 
-    def __init__(self, work: Workload, width: int | None = None) -> None:
-        usual = 16 if np.mean(work.instants > 0) > 0.75 else 4
+    `until_s` may end the runs sooner than the workload does.
+    """
+
+    def __init__(self, work: Workload, width: int | None = None, until_s: float | None = None) -> None:
+        usual = 4 if np.mean(work.instants > 0) <= 0.75 else 16 if work.loop.network.topology.buses <= 100 else 8
         self.work, self.width, self._adaptive_width = work, min(width or usual, len(work)), min(width or 4, len(work))
+        self.until_s = until_s or work.until_s
 
     def batch(self, level: int) -> int:
         """The members to take in one step."""
@@ -47,52 +54,70 @@ class Differentiator:
         sharpness: float,
         level: int,
     ) -> Slope:
-        """`level` is the least refinement to use. It is raised until the fast path's error is too small to exploit."""
+        """`level` is the refinement of the fast path."""
         loop = self.work.loop.with_controller(controller)
         fast = (self.work.instants[chosen] > 0) & (level < ADAPTIVE)
         groups = [np.flatnonzero(fast)[k : k + self.width] for k in range(0, fast.sum(), self.width)]
-        parts = [self._fast(loop, chosen[group], weights[group], sharpness, level) for group in groups]
-        if any(part is None for part in parts):
-            return self(controller, chosen, weights, sharpness, level + 1)
+        jobs = [partial(self._fast, loop, chosen[group], weights[group], sharpness, level) for group in groups]
         for k in np.flatnonzero(~fast):
             groups.append(np.array([k]))
-            parts.append(self._adaptive(self.work.loop_of(chosen[k], controller), chosen[k], weights[k], sharpness))
-        gradients, figures, failed = zip(*parts, strict=True)
+            jobs.append(
+                partial(self._adaptive, self.work.loop_of(chosen[k], controller), chosen[k], weights[k], sharpness)
+            )
+        gradients, *columns = zip(*in_parallel(jobs), strict=True)
         order = np.argsort(np.concatenate(groups))
         gradient = jax.tree.map(lambda *terms: sum(terms), *gradients)
-        return Slope(gradient, np.concatenate(figures)[order], np.concatenate(failed)[order], level)
+        return Slope(gradient, *(np.concatenate(column)[order] for column in columns))
 
-    def _fast(self, loop: ClosedLoop, chosen: np.ndarray, weights: Figures, sharpness: float, level: int) -> Any:
+    def _fast(self, loop: ClosedLoop, chosen: np.ndarray, weights: Figures, sharpness: float, level: int) -> tuple:
         count, padded = len(chosen), np.minimum(np.arange(self.width), len(chosen) - 1)
         steps, weights = rows(self.work.members.load_steps, chosen[padded]), weights[padded]
         weights[count:] = 0
         settings = (
             np.asarray(sharpness),
             np.asarray(self.work.band_hz),
-            self.work.until_s,
+            self.until_s,
             level,
             int(self.work.instants.max()),
         )
-        gradient, (metrics, error) = jax.device_get(_fast_gradient(loop, steps, weights, *settings))
+        gradient, (metrics, smooth, error) = jax.device_get(_fast_gradient(loop, steps, weights, *settings))
         failed = ~np.isfinite(error)
-        if np.sum(error[~failed & (np.arange(self.width) < count)] > COARSE_ERROR) > _COARSE_SHARE * self.width:
-            return None
         if failed.any():  # a weight of 0 does not stop a NaN, so these members must not run at all
             kept = ~failed[:, None]
             steps = steps._replace(mw=kept * steps.mw, mvar=kept * steps.mvar)
             gradient, _ = jax.device_get(_fast_gradient(loop, steps, kept * weights, *settings))
-        return self._part(loop, gradient, rows(metrics, slice(count)), failed[:count])
+        return self._part(loop, gradient, rows(metrics, slice(count)), smooth[:count], failed[:count])
 
     def _adaptive(self, loop: ClosedLoop, member: int, weights: np.ndarray, sharpness: float) -> tuple:
-        settings = (np.asarray(sharpness), np.asarray(self.work.band_hz), self.work.until_s)
+        settings = (np.asarray(sharpness), np.asarray(self.work.band_hz), self.until_s)
         events = rows(self.work.members, member)
-        (gradient, _), (metrics, status) = jax.device_get(adaptive_gradient(loop, events, weights, *settings))
-        return self._part(loop, gradient, rows(metrics, None), status[None] != Status.OK)
+        (gradient, _), (metrics, smooth, status) = jax.device_get(adaptive_gradient(loop, events, weights, *settings))
+        return self._part(loop, gradient, rows(metrics, None), smooth[None], status[None] != Status.OK)
 
-    def _part(self, loop: ClosedLoop, gradient: Any, metrics: Any, failed: np.ndarray) -> tuple:
+    def _part(self, loop: ClosedLoop, gradient: Any, metrics: Any, smooth: Figures, failed: np.ndarray) -> tuple:
         if failed.all() or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)):
             gradient, failed = jax.tree.map(np.zeros_like, gradient), np.ones_like(failed)
-        return gradient, true_figures(metrics, failed, loop.frequency_hz, self.work.until_s), failed
+        return gradient, true_figures(metrics, failed, loop.frequency_hz, self.work.until_s), smooth, failed
+
+
+def level_for(trial: Trial, least: int) -> int:
+    """The refinement, from `least` on, at which the fast path's error is too small to mislead the steps."""
+    error = np.percentile(trial.fast_errors, 75, method="lower") if len(trial.fast_errors) else 0
+    if error <= COARSE_ERROR * 4**least:  # halving the steps quarters the error
+        return least
+    return next((level for level in range(least + 1, ADAPTIVE) if error <= _FINE_ERROR * 4**level), ADAPTIVE)
+
+
+def draw(
+    importance: Float[np.ndarray, " member"], count: int, random: np.random.Generator
+) -> tuple[Int[np.ndarray, " drawn"], Float[np.ndarray, "drawn 1"]]:
+    """Members in proportion to their importance, and the factors that make a sum over them estimate that over all."""
+    if count >= np.count_nonzero(importance):
+        return (chosen := np.flatnonzero(importance)), np.ones((len(chosen), 1))
+    order, chance = random.permutation(len(importance)), importance / importance.sum()
+    marks = (np.arange(count) + random.uniform(0.001, 0.999)) / count
+    chosen, times = np.unique(order[np.searchsorted(np.cumsum(chance[order]), marks)], return_counts=True)
+    return chosen, (times / (count * chance[chosen]))[:, None]
 
 
 @eqx.filter_jit
@@ -109,7 +134,7 @@ def _fast_gradient(
     def total(controller: AbstractController) -> tuple[Array, tuple]:
         run = simulate_batch(ladder_for(loop.with_controller(controller), until_s, level), steps, band_hz, instants)
         figures = jax.vmap(smooth_figures, (0, 0, None, None))(run.metrics, run.response, band_hz, sharpness)
-        return (weights * figures).sum(), (run.metrics, run.error)
+        return (weights * figures).sum(), (run.metrics, figures, run.error)
 
     return eqx.filter_grad(total, has_aux=True)(loop.controller)
 
@@ -118,13 +143,14 @@ def _fast_gradient(
 def adaptive_gradient(
     loop: ClosedLoop, events: Events, weights: ArrayLike, sharpness: ArrayLike, band_hz: Any, until_s: float
 ) -> tuple:
-    """For one member: the gradients for the controller and for the MW of each load step; its metrics and status."""
+    """For one member: the gradients for the controller and for the MW of each load step; and how it ran."""
 
     def total(moving: tuple) -> tuple[ArrayLike, tuple]:
         controller, mw = moving
         moved = events if mw is None else eqx.tree_at(lambda events: events.load_steps.mw, events, mw)
         controlled = loop if controller is None else loop.with_controller(controller)
         run = simulate(controlled, moved, until_s, band_hz=band_hz, tolerance=ADAPTIVE_TOLERANCE)
-        return weights @ smooth_figures(run.metrics, run.response, band_hz, sharpness), (run.metrics, run.status)
+        figures = smooth_figures(run.metrics, run.response, band_hz, sharpness)
+        return weights @ figures, (run.metrics, figures, run.status)
 
     return eqx.filter_grad(total, has_aux=True)((loop.controller, events.load_steps and events.load_steps.mw))

@@ -1,50 +1,91 @@
 """One tuning problem: a loop, its training members and a goal, and how any gains stand against them."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 
-from ofcjax.analysis.modes import RESOLUTION_PER_S, least_damping
 from ofcjax.control.base import AbstractController, Bounds
 from ofcjax.errors import InputError
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.tune.coordinates import Coordinates, Vector
-from ofcjax.tune.figures import FIGURES, SMALL, Figures, PerFigure
+from ofcjax.tune.figures import FIGURES, SETTLING_TIMES, SMALL, Figures, PerFigure
 from ofcjax.tune.goal import Goal, influences, tail_mean, tail_weights
-from ofcjax.tune.workload import Pair, Trial, Workload
+from ofcjax.tune.gradient import Differentiator, level_for
+from ofcjax.tune.margins import Approach, Stability
+from ofcjax.tune.progress import Check, Progress
+from ofcjax.tune.workload import Trial, Workload
 
+_DIGITS = 5  # of a gain in a study file. Only such gains are tried, so those that are written are those judged.
 _STANDARD_ERRORS = 2.5  # of margin, which leaves a limit under a 1 % chance of breaking on the unseen members
 _SOLVER_MARGIN = 0.003  # relative; for the difference between the solvers of training and of confirmation
-_SMALL_DAMPING = np.array([0.02, 0.05])
+_UNSETTLED_EXCESS = 0.05  # the least by which a limit on a settling time is broken while a member never settles
+_LONGER, _SHORTEST_S = 1.3, 15.0  # how long a gradient's runs go on: over the slowest settling time, and at least
+_AIM = 0.003  # the steps scatter about their aim, so that lies this share inside each limit on a figure
+
+
+class Constraint(NamedTuple):
+    """A smooth function of the gains that should not be above 0. One limit may have several, such as one a mode."""
+
+    limit: str
+    excess: float
+    gradient: Callable[[], Vector]  # computed once, and only if it is needed
+    outage: int | None = None
+    eigenvalue: complex = 0j
 
 
 class Problem:
     """`unseen` is the number of other members on which the limits must hold too. It sets the margin kept from them."""
 
-    def __init__(self, work: Workload, goal: Goal, unseen: float = math.inf) -> None:
-        self.work, self.goal = work, goal
+    def __init__(
+        self, work: Workload, goal: Goal, unseen: float = math.inf, stability: Stability | None = None
+    ) -> None:
+        self.work, self.goal, self.stability = work, goal, stability or Stability(work.loop)
         self._caution = _STANDARD_ERRORS * math.sqrt(1 / max(len(work) - 1, 1) + 1 / unseen) if unseen else 0
         self.coordinates = coordinates_for(work.loop, goal)
-        self.start = work.trial(work.controller)
-        self.prices, self.ceilings = self.goal.prices(self.start.figures), self.goal.ceilings(self.start.figures)
-        self.scales = np.maximum(np.where(np.isfinite(self.ceilings), self.ceilings, 0), SMALL)
-        self.floor_scales = np.maximum(self.goal.floors, _SMALL_DAMPING)
+        self.floors, self.start = self.stability.floors(goal), work.start
+        self.prices, ceilings = goal.prices(self.start.figures), goal.ceilings(self.start.figures)
+        follows = np.array([goal.follows_start(name) for name in FIGURES])
+        # The time in which the starting gains never settle limits nothing.
+        self.ceilings = np.where(follows & self.start.unsettled.all(axis=0), np.inf, ceilings)
+        self._must_settle = np.isfinite(ceilings) & ~(follows & self.start.unsettled.any(axis=0))
+        # A limit far below the start must not outweigh all the others.
+        at_start = np.maximum(tail_mean(self.start.figures, goal.limit_tail), SMALL)
+        self.scales = np.maximum(np.where(np.isfinite(ceilings), ceilings, 0), at_start)
+        self._trial = lru_cache(2)(lambda x: work.trial(self.controller(np.frombuffer(x))))
+
+    def controller(self, x: Vector) -> AbstractController:
+        return self.coordinates.controller(x, _DIGITS)
+
+    def differentiator(self, width: int | None) -> Differentiator:
+        """Its runs end soon after the starting gains have settled: the rest costs time, and has no gradient."""
+        work, limited = self.work, np.isfinite(self.ceilings)
+        counted = np.isin(FIGURES, SETTLING_TIMES) & (limited | (self.prices > 0) | (np.array(FIGURES) == "settling_s"))
+        slowest_s = np.maximum(self.start.figures.max(axis=0), np.where(limited, self.ceilings, 0))[counted].max()
+        events_s = np.concatenate([np.ravel(times) for times in work.members.instants])
+        needed_s = events_s[events_s < work.until_s].max() + max(_LONGER * slowest_s, _SHORTEST_S)
+        return Differentiator(work, width, min(work.until_s, 5.0 * math.ceil(needed_s / 5)))
 
     def trial(self, x: Vector) -> Trial:
         """Every training member, each on a path that meets the solver's tolerance."""
         unmoved = np.array_equal(self.coordinates.values(x), self.coordinates.gather(self.work.controller))
-        return self.start if unmoved else self.work.trial(self.coordinates.controller(x))
+        return self.start if unmoved else self._trial(x.tobytes())
 
     def objective(self, figures: Figures) -> float:
         return float(self.prices @ tail_mean(figures, self.goal.tail))
 
-    def excess(self, figures: Figures) -> PerFigure:
+    def excess(self, trial: Trial) -> PerFigure:
         """By what share each figure is over its limit, with the margin that it needs to hold on the unseen members."""
-        paired, value = self._paired(figures), tail_mean(figures, self.goal.limit_tail)
+        paired, value = self._paired(trial.figures), tail_mean(trial.figures, self.goal.limit_tail)
         margin = self._caution * _upward_spread(paired) + _SOLVER_MARGIN * value * paired.any(axis=0)
-        return (value + margin - self.ceilings) / self.scales
+        excess = (value + margin - self.ceilings) / self.scales
+        return np.where(self._must_settle & trial.unsettled.any(axis=0), np.maximum(excess, _UNSETTLED_EXCESS), excess)
+
+    def aimed_excess(self, trial: Trial) -> PerFigure:
+        """A figure that the gains do not move, like an excess over capacity of 0, cannot be brought further inside."""
+        return self.excess(trial) + _AIM * (trial.figures != self.start.figures).any(axis=0)
 
     def excess_weights(self, figures: Figures) -> Figures:
         """The derivative of `excess` for each member. One that has done worse than the rest also widens the margin."""
@@ -53,38 +94,61 @@ class Problem:
         standing = 2 * (above - above.mean(axis=0)) / np.maximum(_upward_spread(paired), 1e-6 * self.scales)
         return tail_weights(figures, self.goal.limit_tail) * (1 + self._caution * standing) / self.scales
 
-    def shortfall(self, damping: Pair) -> Pair:
-        return damping_shortfall(damping, self.goal.floors) / self.floor_scales
+    def importance(self, figures: Figures) -> np.ndarray:
+        """How much each member counts, in the objective and the limits together."""
+        in_objective, in_limits = (tail_weights(figures, share) for share in (self.goal.tail, self.goal.limit_tail))
+        return (in_objective * (self.prices > 0) + in_limits * np.isfinite(self.ceilings)).sum(axis=1)
 
-    def violation(self, trial: Trial) -> float:
-        """0 if every limit is met, and no member fails that did not fail at the start."""
-        over = np.append(self.excess(trial.figures), self.shortfall(trial.damping))
-        return float(np.maximum(over, 0).sum() + (trial.failed & ~self.start.failed).sum())
+    def margin_constraints(self, x: Vector, outages: Sequence[int]) -> list[Constraint]:
+        """Those of the margins that are near their floors, about the start and after these outages."""
+
+        def gradient(approach: Approach) -> Vector:
+            return (
+                approach.slope * self.coordinates.pull_back(x, approach.figure.gradient()) if approach.figure else 0 * x
+            )
+
+        return [
+            Constraint(
+                each.limit,
+                each.excess,
+                cache(partial(gradient, each)),
+                each.outage,
+                each.figure.eigenvalue if each.figure else 0j,
+            )
+            for each in self.stability.approaches(self.controller(x), self.floors, outages)
+        ]
+
+    def diverges(self, x: Vector) -> bool:
+        """Whether a mode grows so fast that runs of the members would mean nothing."""
+        return self.stability.margins(self.controller(x), ()).decay_per_s * self.work.until_s < -1
+
+    def checked(self, progress: Progress, x: Vector) -> Progress:
+        """With a check of these gains. It has no violation if they meet every limit and no member newly fails."""
+        trial, controller = self.trial(x), self.controller(x)
+        on_members = np.maximum(self.excess(trial), 0).sum() + (trial.failed & ~self.start.failed).sum()
+
+        def check(limits: Sequence[str]) -> Check:
+            shortfalls = self.stability.margins(controller, limits).shortfalls(self.floors)
+            violation = float(on_members + sum(max(each, 0) for each in shortfalls.values()))
+            return Check(progress.step, x, self.objective(trial.figures), violation, trial.figures.mean(axis=0))
+
+        # The outages are many, and can only make a check worse. So they are tried only where it would be the best.
+        found, watched = check([name for name in self.floors if name != "outage_decay_per_s"]), progress.watched
+        if "outage_decay_per_s" in self.floors and (not progress.checks or found.rank < progress.best.rank):
+            found = check(list(self.floors))
+            watched = tuple(sorted({*watched, *self.stability.weak_outages(controller)}))
+        level = progress.level if self.diverges(x) else level_for(trial, progress.level)
+        return progress._replace(checks=(*progress.checks, found), watched=watched, level=level)
 
     def _paired(self, figures: Figures) -> Figures:
         """Where the limit is the start's own figure, only each member's change adds to the uncertainty."""
         now, before = (influences(each, self.goal.limit_tail) for each in (figures, self.start.figures))
         return now - before * [self.goal.follows_start(name) for name in FIGURES]
 
-    def damping_slope(self, x: Vector, prices: Pair) -> tuple[Pair, Vector]:
-        """The least damping, and the gradient of its two figures at these prices."""
-
-        def priced(controller: AbstractController) -> tuple:
-            damping = least_damping(self.work.loop.with_controller(controller))
-            return prices[0] * damping.ratio + prices[1] * damping.decay_per_s, damping
-
-        gradient, damping = eqx.filter_grad(priced, has_aux=True)(self.coordinates.controller(x))
-        return np.array(jax.device_get(damping)), self.coordinates.pull_back(x, gradient)
-
 
 def _upward_spread(values: Figures) -> PerFigure:
     """The standard deviation, were the lower half like the upper. A member that gains a lot endangers no limit."""
     return np.sqrt(2 * np.mean(np.maximum(values - values.mean(axis=0), 0) ** 2, axis=0))
-
-
-def damping_shortfall(damping: Pair, floors: Pair) -> Pair:
-    """Above 0 where a floor is broken. Stability, which is a floor of 0, is judged by the rate of decay alone."""
-    return np.where([floors[0] > 0, True], floors - damping - RESOLUTION_PER_S, -np.inf)
 
 
 def coordinates_for(loop: ClosedLoop, goal: Goal) -> Coordinates:

@@ -1,29 +1,43 @@
 """Which gains matter: the derivative of each figure with respect to each gain."""
 
 import numpy as np
-from jaxtyping import Float
 
-from ofcjax.tune.descent import SHARPNESS, Schedule, Tuning
+from ofcjax.tune.descent import Tuning
 from ofcjax.tune.figures import FIGURES, SMALL
-from ofcjax.tune.gradient import Differentiator
+from ofcjax.tune.obstacles import Slopes
+from ofcjax.tune.progress import Schedule
 
 _BATCHES = 2
+_SHARPNESS = 10.0
 
 
-def sensitivities(tuning: Tuning, schedule: Schedule) -> Float[np.ndarray, "figure gain"]:
-    """At the tuned gains, the percentage by which each figure's mean changes when one gain rises by 1 %.
+def mean_slopes(tuning: Tuning, schedule: Schedule) -> Slopes:
+    """The gradient of each figure's mean at the tuned gains.
 
     It is taken over the first training members, through the compiled code of the training, and so through the
-    stand-ins for the settling times. For a gain of either sign, the rise is 0.3 % of its field's typical size.
+    figures' stand-ins.
     """
-    problem, x = tuning.problem, tuning.progress.best.x
-    differentiate = Differentiator(problem.work, schedule.batch)
-    chosen, controller = np.arange(len(problem.work))[: _BATCHES * differentiate.width], tuning.controller
+    problem, (x, means), level = (
+        tuning.problem,
+        (tuning.progress.best.x, tuning.progress.best.means),
+        tuning.progress.level,
+    )
+    differentiate = problem.differentiator(schedule.batch)
+    chosen = np.arange(len(problem.work))[: _BATCHES * differentiate.batch(level)]
 
-    def row(weights: np.ndarray) -> np.ndarray:
-        weights = np.tile(weights / len(chosen), (len(chosen), 1))
-        slope = differentiate(controller, chosen, weights, SHARPNESS[-1], tuning.progress.level)
+    def row(figure: int) -> np.ndarray:
+        if means[figure] < 1e-6 * SMALL[figure] or problem.diverges(x):
+            return 0 * x
+        weights = np.tile(np.eye(len(FIGURES))[figure] / len(chosen), (len(chosen), 1))
+        slope = differentiate(tuning.controller, chosen, weights, _SHARPNESS, level)
         return problem.coordinates.pull_back(x, slope.gradient)
 
-    sizes = np.maximum(tuning.progress.best.means, SMALL)
-    return np.array([row(weights) for weights in np.eye(len(FIGURES)) / sizes])
+    return np.array([row(figure) for figure in range(len(FIGURES))])
+
+
+def sensitivities(tuning: Tuning, slopes: Slopes) -> Slopes:
+    """The percentage by which each figure's mean changes when one gain rises by 1 %.
+
+    For a gain of either sign, the rise is 0.3 % of its field's typical size.
+    """
+    return slopes / np.maximum(tuning.progress.best.means, SMALL)[:, None]

@@ -1,24 +1,26 @@
 """A loop with the members on which its controller is judged."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ofcjax.analysis.modes import least_damping
 from ofcjax.config.run import BAND_HZ, Solver
 from ofcjax.control.base import AbstractController
-from ofcjax.ensemble.solve import ADAPTIVE_TOLERANCE, MemberSolver
+from ofcjax.ensemble.sharding import rows
+from ofcjax.ensemble.solve import MemberSolver
 from ofcjax.errors import InputError
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.members import fast_instants
+from ofcjax.system.metrics import Metrics
 from ofcjax.system.simulate import Status
-from ofcjax.tune.figures import FIGURES, Figures, true_figures
+from ofcjax.tune.figures import FIGURES, SETTLING_TIMES, Figures, true_figures, unsettled
 
-Pair = Float[np.ndarray, "2"]  # for the least damping ratio and the least rate of decay
+TIGHT_TOLERANCE = 1e-5
 
 _SAMPLES = 301
 
@@ -28,14 +30,29 @@ class Trial(NamedTuple):
 
     figures: Figures
     failed: Bool[np.ndarray, " member"]
-    damping: Pair  # about the start
+    until_s: float
     deviation_hz: Float[np.ndarray, "member time"]  # at the workload's `times_s`
+    fast_errors: Float[np.ndarray, " tried"]  # the fast path's estimates over its tolerance, where it was tried
+
+    @property
+    def unsettled(self) -> Bool[np.ndarray, "member figure"]:
+        return unsettled(self.figures, self.until_s)
 
     @property
     def means(self) -> dict[str, float]:
-        """Of each figure, with the number of members that failed and the least damping."""
-        others = {"failed": int(self.failed.sum()), "damping_ratio": self.damping[0], "decay_per_s": self.damping[1]}
-        return dict(zip(FIGURES, self.figures.mean(axis=0).tolist(), strict=True)) | others
+        """Of each figure, with the number of members that failed. A time in which no member settles is infinite."""
+        means = np.where(self.unsettled.all(axis=0), np.inf, self.figures.mean(axis=0))
+        return dict(zip(FIGURES, means.tolist(), strict=True)) | {"failed": int(self.failed.sum())}
+
+    @property
+    def worst(self) -> dict[str, float]:
+        """Each figure for the member in which it is greatest."""
+        return dict(zip(FIGURES, np.where(self.unsettled, np.inf, self.figures).max(axis=0).tolist(), strict=True))
+
+    @property
+    def never_settled(self) -> dict[str, int]:
+        """The number of such members, for each of the settling times."""
+        return {name: int(self.unsettled[:, FIGURES.index(name)].sum()) for name in SETTLING_TIMES}
 
 
 class Workload:
@@ -49,6 +66,7 @@ class Workload:
         *,
         band_hz: float = BAND_HZ,
         solver: Solver = "auto",
+        tolerance: float = TIGHT_TOLERANCE,
         variants: Sequence[ClosedLoop] | None = None,
     ) -> None:
         if loop.controller is None:
@@ -57,7 +75,7 @@ class Workload:
             raise InputError("no member has an event before the run ends, so there is nothing to tune for")
         if np.ndim(members.instants[0]) != 2:
             raise ValueError("members need a leading axis: `stack([events])` makes one member of a run's events")
-        self.loop, self.controller, self.variants = loop, loop.controller, variants
+        self.loop, self.controller, self.variants, self.tolerance = loop, loop.controller, variants, tolerance
         self.members, self.until_s = Events(**jax.device_get(members.tables)), float(until_s)
         self.band_hz, self.solver, self.times_s = band_hz, solver, np.linspace(0, until_s, _SAMPLES)
         # As `fast_instants`: 0 for a member that needs the adaptive path.
@@ -66,16 +84,36 @@ class Workload:
     def __len__(self) -> int:
         return len(self.instants)
 
+    @cached_property
+    def start(self) -> Trial:
+        """Under the starting gains."""
+        return self.trial(self.controller)
+
     def loop_of(self, member: int, controller: AbstractController) -> ClosedLoop:
         return (self.loop if self.variants is None else self.variants[member]).with_controller(controller)
 
-    def trial(self, controller: AbstractController, tolerance: float | None = None) -> Trial:
-        """Each member takes the cheapest path that is accurate enough or, given a `tolerance`, the adaptive one."""
-        loop = self.loop.with_controller(controller)
-        solver: Solver = "adaptive" if self.solver == "auto" and tolerance else self.solver
-        settings: dict[str, Any] = {"band_hz": self.band_hz, "times_s": self.times_s}
-        solve = MemberSolver(loop, self.until_s, solver=solver, tolerance=tolerance or ADAPTIVE_TOLERANCE, **settings)
-        outcomes = solve(self.members, self.variants and [each.with_controller(controller) for each in self.variants])
-        failed = outcomes.status != Status.OK
-        figures = true_figures(outcomes.metrics, failed, loop.frequency_hz, self.until_s)
-        return Trial(figures, failed, np.array(jax.device_get(least_damping(loop))), outcomes.deviation_hz)
+    def trial(self, controller: AbstractController, fast: bool = True) -> Trial:
+        """A member takes the fast path if that is allowed and accurate enough, and otherwise the adaptive one.
+
+        Refining the fast path would be quicker to run, but each level takes longer to compile than that saves.
+        """
+        loop, count = self.loop.with_controller(controller), len(self)
+        solver: Solver = "adaptive" if self.solver == "auto" else self.solver
+        settings: dict[str, Any] = {"band_hz": self.band_hz, "times_s": self.times_s, "tolerance": self.tolerance}
+        solve = MemberSolver(loop, self.until_s, solver=solver, **settings)
+        figures, deviation_hz = np.zeros((count, len(FIGURES))), np.zeros((count, _SAMPLES))
+        error, failed = np.full(count, np.nan), np.zeros(count, bool)
+
+        def keep(chosen: np.ndarray, metrics: Metrics) -> None:
+            figures[chosen] = true_figures(metrics, failed[chosen], loop.frequency_hz, self.until_s)
+
+        for instants in np.unique(self.instants[self.instants > 0]).tolist() if fast else ():
+            steps = rows(self.members.load_steps, chosen := np.flatnonzero(self.instants == instants))
+            metrics, deviation_hz[chosen], error[chosen] = solve.fast(0, instants)(steps)
+            keep(chosen, metrics)
+        if len(chosen := np.flatnonzero(~(error <= 1))):
+            own = self.variants and [self.loop_of(member, controller) for member in chosen.tolist()]
+            outcomes = solve(rows(self.members, chosen), own)
+            failed[chosen], deviation_hz[chosen] = outcomes.status != Status.OK, outcomes.deviation_hz
+            keep(chosen, outcomes.metrics)
+        return Trial(figures, failed, self.until_s, deviation_hz, error[~np.isnan(error) & ~failed])

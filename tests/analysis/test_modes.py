@@ -1,7 +1,5 @@
 import dataclasses
 
-import equinox as eqx
-import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,9 +8,11 @@ from scipy import sparse
 from ofcjax.analysis import eigen
 from ofcjax.analysis.equilibrium import equilibrium
 from ofcjax.analysis.linear import linearise, start_point
-from ofcjax.analysis.margin import delay_margin_s
-from ofcjax.analysis.modes import least_damping, spectrum, unstable_start
+from ofcjax.analysis.margin import Loci, delay_margin_s
+from ofcjax.analysis.messages import MessageLoop
+from ofcjax.analysis.modes import Modes, spectrum, unstable_start
 from ofcjax.analysis.neutral import without_neutral_modes
+from ofcjax.analysis.outages import single_outages
 from tests.control.support import study_of, trip
 
 
@@ -89,22 +89,105 @@ def test_the_search_finds_one_growing_swing_among_thousands():
     assert eigen.refine(jacobian, mass, estimates[estimates.real.argmax()]).value == pytest.approx(0.02 + 7.3j)
 
 
+MOVED = ("k_p", "k_mu", "k_z")
+DIRECTION = np.random.default_rng(0).standard_normal((3, 4))
+
+
+def moved(loop, distance):
+    """With three of the gains moved along `DIRECTION`."""
+    gains = {name: getattr(loop.controller, name) + distance * d for name, d in zip(MOVED, DIRECTION, strict=True)}
+    return start_point(loop.with_controller(dataclasses.replace(loop.controller, **gains)))
+
+
+def slope_of(figure):
+    gradient = figure.gradient()
+    return np.sum([getattr(gradient, name) for name in MOVED] * DIRECTION)
+
+
+def loci_at(point):
+    messages = MessageLoop(point)
+    return Loci(messages, Modes(messages.undelayed).values)
+
+
 def test_the_least_damping_has_the_slope_of_finite_differences():
     loop = study_of("load-steps").closed_loop()
-    direction = np.random.default_rng(0).standard_normal((2, 4))
-
-    def moved(distance):
-        k_p, k_z = 1 + distance * direction[0], 1 + distance * direction[1]
-        return loop.with_controller(dataclasses.replace(loop.controller, k_p=k_p, k_z=k_z))
 
     def by_lapack(distance):
-        values = by_qz(linearise(start_point(moved(distance))))
+        values = by_qz(linearise(moved(loop, distance)))
         values = values[abs(values) > 1e-7]
         return np.array([np.min(-values.real / abs(values)), np.min(-values.real)])
 
-    values, slopes = eqx.filter_jit(jax.jvp)(lambda x: least_damping(moved(x)), (np.zeros(()),), (np.ones(()),))
-    np.testing.assert_allclose(values, by_lapack(0), rtol=1e-6)
-    np.testing.assert_allclose(slopes, (by_lapack(1e-3) - by_lapack(-1e-3)) / 2e-3, rtol=1e-3)
+    modes = Modes(linearise(moved(loop, 0)))
+    figures = *modes.damping_ratios(), *modes.decay_rates()
+    np.testing.assert_allclose([figure.value for figure in figures], by_lapack(0), rtol=1e-6)
+    np.testing.assert_allclose(list(map(slope_of, figures)), (by_lapack(1e-3) - by_lapack(-1e-3)) / 2e-3, rtol=1e-3)
+
+
+def growth_under(point, delay_s, order=20):
+    """The fastest growth with a true delay on μ, by Chebyshev collocation of its history and LAPACK."""
+    linear, controller = linearise(point), point.equations.loop.controller
+    mu, z, incidence = point.positions.controller.mu, point.positions.controller.z, point.equations.loop.units.incidence
+    size, count = len(linear.mass), len(mu)
+    late = np.zeros((size, count))
+    late[mu], late[z] = -controller.k_mu[:, None] * (incidence @ incidence.T), controller.k_z[:, None] * incidence.T
+    nodes, signs = np.cos(np.pi * np.arange(order + 1) / order), (-1.0) ** np.arange(order + 1)
+    signs[[0, -1]] *= 2
+    derivative = np.outer(signs, 1 / signs) / (nodes[:, None] - nodes + np.eye(order + 1))
+    derivative = np.kron(derivative - np.diag(derivative.sum(axis=1)), np.eye(count))[count:] * 2 / delay_s
+    matrix = scipy.linalg.block_diag(linear.jacobian.toarray(), derivative[:, count:])
+    matrix[:size, mu] -= late
+    matrix[:size, -count:], matrix[size:, mu] = late, derivative[:, :count]
+    values = scipy.linalg.eigvals(matrix, np.diag(np.append(linear.mass, np.ones(order * count))))
+    return values[(abs(values) > 1e-6) & (abs(values) < 1e3)].real.max()
+
+
+@pytest.mark.parametrize(
+    "gains",
+    [
+        {},
+        # A swing mode lifts the loop gain just past 1, over a narrow band.
+        {"k_p": [1.734, 1.858, 1.587, 1.19], "k_mu": [4.03, 3.985, 2.69, 3.16], "k_z": [2.328, 1.702, 3.925, 3.258]}
+        | {"tau": [2.286, 2.684, 1.886, 2.774]},
+    ],
+)
+def test_the_margin_and_the_figures_that_steer_agree_with_a_true_delay(gains):
+    point = start_point(study_of("load-steps", controller=gains).closed_loop())
+    margin = delay_margin_s(point)
+    assert (
+        max(growth_under(point, share * margin) for share in (0.5, 0.9, 0.995))
+        < 0
+        < growth_under(point, 1.005 * margin)
+    )
+    below, above = (max(each.value for each in loci_at(point).intrusions(k * margin, -1)) for k in (0.98, 1.02))
+    assert below < 0 < above
+
+
+def test_the_figure_that_steers_the_margin_has_the_slope_of_finite_differences():
+    loop = study_of("load-steps").closed_loop()
+    loci = [loci_at(moved(loop, distance)) for distance in (-0.02, 0, 0.02)]
+    behind, here, ahead = (max(each.intrusions(0.3, -1), key=lambda figure: figure.value) for each in loci)
+    # A peak's frequency is found on a grid, to 1 %. That leaves its value right to second order, but not its slope.
+    assert slope_of(here) == pytest.approx((ahead.value - behind.value) / 0.04, rel=0.05)
+    # At one frequency, the derivatives from which that slope is made are exact.
+    value, per_speed, figure = loci[1].messages.eigenvalue(5.0, -1)
+    nearby = [MessageLoop(moved(loop, distance)).eigenvalue(5.0, value)[0] for distance in (-1e-5, 1e-5)]
+    assert slope_of(figure) == pytest.approx(np.diff(nearby).real[0] / 2e-5, rel=1e-5)
+    nearby = [loci[1].messages.eigenvalue(5.0 + step, value)[0] for step in (-1e-5, 1e-5)]
+    assert per_speed == pytest.approx(np.diff(nearby)[0] / 2e-5, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("load_scale", "expected"),
+    [
+        (1.0, [("link", k) for k in range(4)]),  # 3114 MW are needed, and any three units reach 3080 at most
+        (0.92, [*(("link", k) for k in range(4)), *(("unit", k) for k in range(3))]),  # 2865 MW, but 2850 without G39
+    ],
+)
+def test_the_outages_are_those_that_leave_the_units_connected_and_able(load_scale, expected):
+    loop = study_of("load-steps", grid={"load_scale": load_scale}).closed_loop()
+    found = single_outages(loop)
+    assert [outage[:2] for outage in found] == expected
+    np.testing.assert_allclose([outage.point.state.system_speed for outage in found], 0, atol=1e-8)
 
 
 def test_the_loop_loses_its_stability_at_the_delay_margin():

@@ -23,6 +23,8 @@ def test_the_rivals_as_given(ofcjax, tmp_path):
     found = summary["controllers"]
     assert list(found) == ["primal-dual", "centralized", "agc", "dai", "droop"]
     assert summary["winner"] == min(found, key=lambda kind: found[kind]["objective"])
+    assert found["primal-dual"]["delay_margin_s"] == pytest.approx(0.42, abs=0.005)
+    assert found["droop"]["delay_margin_s"] is None and found["droop"]["means"]["settling_s"] is None
     assert found["primal-dual"]["objective"] == pytest.approx(1)
     for kind in "primal-dual", "centralized", "dai":
         assert list(found[kind]["at_rest"].values()) == pytest.approx([0, 0, 0], abs=1e-6)
@@ -57,6 +59,7 @@ def test_each_rival_is_tuned_under_the_same_ramp_limit(ofcjax, tmp_path):
     found = summary_of(tmp_path / "out")["controllers"]
     assert ended.status == 0 and found["agc"]["objective"] < 0.9
     assert all(each["ramp_mw_per_s"] <= 12 and each["gains"] for each in found.values())
+    assert all(each["delay_margin_s"] >= 0.2 for each in found.values())
     assert load_study(tmp_path / "out" / "agc.toml").closed_loop().controller.k_f == found["agc"]["gains"]["k_f"]
 
 

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from ofcjax import load_study
+from ofcjax.analysis.linear import start_point
+from ofcjax.analysis.margin import delay_margin_s
 from ofcjax.cli import main
 from ofcjax.study.checkpoint import Checkpoint
 from ofcjax.tune.workload import Workload
@@ -40,6 +42,12 @@ def test_the_tuned_study_gives_the_reported_figures_wherever_it_lies(tuned, tmp_
     assert means["dip_hz"] == pytest.approx(found["after"]["dip_hz"], abs=1e-4)
     assert means["settling_s"] == pytest.approx(found["after"]["settling_s"], rel=0.01)
     assert found["after"]["settling_s"] < found["before"]["settling_s"]
+    margin = delay_margin_s(start_point(study.closed_loop()))
+    assert found["before"]["delay_margin_s"] > found["after"]["delay_margin_s"] == pytest.approx(margin)
+    assert {"name": "delay_margin_s", "limit": 0.2, "value": pytest.approx(margin), "holds": True} in found["limits"]
+    assert found["outages"] == ["G10:1"] and found["after"]["outage_decay_per_s"] > 0
+    assert found["worst"]["after"]["dip_hz"] == pytest.approx(again.start.figures[:, 0].max(), abs=1e-4)
+    assert all(words in (tuned / "report.html").read_text() for words in ("Worst after", "Delay margin (s)"))
     assert found["sensitivities"]["gains"][:2] == ["k_p G10:1", "k_p G20"]
 
 
@@ -52,12 +60,14 @@ def test_the_manuals_python_example_finds_the_commands_gains(tuned):
 def test_a_broken_run_resumes_to_the_same_gains(tuned, ofcjax, tmp_path, monkeypatch):
     def save(self, run, progress, save=Checkpoint.save):
         if progress.step > 10:
-            raise OSError(28, "No space left on device")
+            raise KeyboardInterrupt
         save(self, run, progress)
 
     with monkeypatch.context() as patch:
         patch.setattr(Checkpoint, "save", save)
-        assert ofcjax("tune", STUDY, "--out", tmp_path).status == 1
+        broken = ofcjax("tune", STUDY, "--out", tmp_path)
+    assert broken.status == 130 and f"ofcjax tune {STUDY} --out {tmp_path} --resume" in broken.err
+    assert broken.err.startswith("Reading and checking") and " left)" in broken.err
     refused = ofcjax("tune", STUDY, "--out", tmp_path)
     assert (refused.status, "--resume" in refused.err) == (2, True)
     assert ofcjax("tune", STUDY, "--out", tmp_path, "--resume").status == 0
@@ -68,10 +78,24 @@ def test_stored_samples_still_open(ofcjax, tmp_path):
     gains = load_study(SAMPLES / "tuned.toml").closed_loop().controller
     assert (np.asarray(gains.k_mu) != 1).all()
     stored = json.loads(shutil.copy(SAMPLES / "progress.json", tmp_path / "progress.json").read_text())
-    assert ofcjax("tune", STUDY, "--out", tmp_path, "--resume").status == 0
+    ended = ofcjax("tune", STUDY, "--out", tmp_path, "--resume")
+    assert ended.status == 0 and "judged again" in ended.err
     before, after = (each["runs"]["tuned"] for each in (stored, json.loads((tmp_path / "progress.json").read_text())))
-    assert (before["step"], after["step"]) == (20, 80)
-    assert after["checks"][:3] == before["checks"]
+    assert before["step"] == 20 < after["step"]
+    for old, new in zip(before["checks"], after["checks"][:3], strict=True):
+        assert (new["step"], new["x"]) == (old["step"], old["x"])
+        assert new["objective"] == pytest.approx(old["objective"], rel=1e-3)
+
+
+def test_stored_gains_that_lack_the_margin_are_not_taken_on_trust(ofcjax, tmp_path):
+    stored = json.loads((SAMPLES / "progress.json").read_text())
+    run = stored["runs"]["tuned"]
+    run["x"][2:4] = [3.0, 3.0]  # k_mu = 20
+    run["step"], run["checks"][-1] = 80, run["checks"][-1] | {"step": 80, "x": run["x"], "objective": 0.1}
+    (tmp_path / "progress.json").write_text(json.dumps(stored))
+    assert ofcjax("tune", STUDY, "--out", tmp_path, "--resume").status == 0
+    assert json.loads((tmp_path / "progress.json").read_text())["runs"]["tuned"]["checks"][2]["violation"] > 0.5
+    assert summary(tmp_path)["after"]["delay_margin_s"] >= 0.2 and summary(tmp_path)["objective"] < 0.8
 
 
 @pytest.mark.parametrize(
@@ -93,12 +117,16 @@ def test_progress_that_cannot_be_resumed_is_refused(ofcjax, tmp_path, spoil, wor
 
 def test_a_limit_out_of_reach_gives_status_1_and_a_sweep_its_studies(ofcjax, tmp_path):
     changes = {"tune.limits.dip_hz": 1e-4, "tune.steps": 2, "tune.sweep_ramp_mw_per_s": [2.5], "ensemble.members": 4}
+    changes |= {"tune.sweep_delay_margin_s": [0.7]}
     ended = ofcjax("tune", variant(tmp_path, changes), "--out", tmp_path / "out")
     found = summary(tmp_path / "out")
     assert (ended.status, found["status"]) == (1, "limit-broken")
     assert "must be at most 0.1" in ended.err
     assert "too few" in ended.err
     assert load_study(tmp_path / "out" / "ramp-2.5.toml").settings.controller.k_p == found["sweep"][0]["gains"]["k_p"]
+    (point,), swept = found["margin_sweep"], load_study(tmp_path / "out" / "margin-0.7.toml")
+    assert (point["min_delay_margin_s"], point["gains"]["k_mu"]) == (0.7, swept.settings.controller.k_mu)
+    assert "In conflict are" in ended.err and "dip_hz" in found["conflict"]
 
 
 def test_a_study_with_events_alone_says_what_it_was_judged_on(ofcjax, tmp_path):
@@ -127,6 +155,8 @@ def test_members_keep_their_own_inertia(tuned, ofcjax, tmp_path):
         ({"tune.bounds.k_p": [2, 1]}, "least value first"),
         ({"tune.limits.ramp_mw_per_s": "fast"}, "tune.limits.ramp_mw_per_s: must be a number"),
         ({"tune.weights.dip_hz": 0, "tune.weights.settling_s": 0}, "nothing to minimise"),
+        ({"tune.limits.min_delay_margin_s": -1}, "min_delay_margin_s"),
+        ({"tune.method": "newton"}, "sqp"),
         ({"tune.tail": 0}, "above 0"),
         ({"controller": None}, "no [controller]"),
         ({"controller.kind": "droop"}, "no gains"),

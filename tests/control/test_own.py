@@ -1,6 +1,7 @@
 """A user's own controller, straight from the manual's page, and the mistakes that are made with one."""
 
 import re
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -8,15 +9,21 @@ import numpy as np
 import pytest
 
 from ofcjax import InputError, load_study
-from ofcjax.analysis.modes import least_damping
+from ofcjax.analysis.linear import linearise, start_point
+from ofcjax.analysis.margin import delay_margin_s
+from ofcjax.analysis.modes import Modes
+from ofcjax.report.tuning import gain_rows
 from ofcjax.store.folder import OutputFolder
+from ofcjax.study.campaign import Campaign
 from ofcjax.study.custom import gain_settings
 from ofcjax.study.together import run_together
 from ofcjax.study.writing import write_study
+from ofcjax.tune.goal import Goal
+from ofcjax.tune.progress import Check, Progress
 from tests.control.support import step, text_of
 from tests.manual import blocks
 
-PI, NEURAL = blocks("your-controller.md", "python")
+PI, REMOTE, NEURAL = blocks("your-controller.md", "python")
 NO_GAINS = dict.fromkeys(("demand", "k_p", "k_mu", "k_z", "k_gamma", "tau"))
 
 
@@ -43,7 +50,7 @@ def test_gains_become_arrays_that_can_be_tuned(tmp_path):
     np.testing.assert_array_equal([loop.controller.k_prop, loop.controller.k_int], [[1] * 4, [2] * 4])
     loop = load(tmp_path, "mine:Neural", NEURAL, width=3).closed_loop()
     assert loop.controller.tunable(loop.units) == {"k_int": (0, np.inf), "network": (-np.inf, np.inf)}
-    slope = eqx.filter_grad(lambda controller: least_damping(loop.with_controller(controller)).ratio)(loop.controller)
+    slope = Modes(linearise(start_point(loop))).damping_ratios()[0].gradient()
     assert slope.network.layers[0].weight.shape == (3, 2) and slope.network.layers[0].weight.all()
 
 
@@ -56,6 +63,38 @@ def test_a_networks_weights_survive_being_written_to_another_folder(tmp_path, na
     (tmp_path / "mine.py").unlink()
     found = eqx.filter(load_study(tmp_path / "out" / name).closed_loop().controller, eqx.is_array)
     jax.tree.map(np.testing.assert_array_equal, found, eqx.filter(tuned, eqx.is_array))
+
+
+@pytest.mark.parametrize("keys", [{}, {"delay_s": 0.1}])
+def test_the_manuals_delayed_controller_has_the_margin_of_the_same_law_built_in(tmp_path, keys):
+    """Integral control with equal shares is AGC, whose one gain is the sum of the units'."""
+    own, agc = load(tmp_path, "mine:Remote", REMOTE, k_int=0.5, **keys), load(tmp_path, "agc", k_f=2.0)
+    margins = [delay_margin_s(start_point(study.closed_loop())) for study in (own, agc)]
+    assert margins[0] == pytest.approx(margins[1], rel=1e-6) and 0.1 < margins[0] < np.inf
+    assert Campaign(own).stability.floors(Goal())["delay_margin_s"] == 0.2
+
+
+def test_a_class_that_delays_nothing_is_told_that_it_has_no_margin(tmp_path):
+    assert "PI delays no message" in Campaign(load(tmp_path, "mine:PI")).warnings[-1]
+    path = tmp_path / "study.toml"
+    path.write_text(path.read_text() + "\n[tune.limits]\nmin_delay_margin_s = 0.1\n")
+    with pytest.raises(InputError, match="min_delay_margin_s: PI delays no message"):
+        Campaign(load_study(path))
+
+
+def test_a_network_is_left_to_adam_and_shown_as_one_row(tmp_path):
+    campaign = Campaign(load(tmp_path, "mine:Neural", NEURAL, width=3))
+    space = campaign.coordinates
+    progress = Progress(0, space.start, checks=(Check(0, space.start, 1.0, 0.0, None),))
+    rows = gain_rows(campaign.gains(SimpleNamespace(progress=progress, controller=space.controller(space.start))))
+    assert (campaign.method, [row[:2] for row in rows]) == ("adam", [("k_int", ""), ("network", "13 weights (RMS)")])
+
+
+def test_a_delay_of_zero_by_default_is_no_delay(tmp_path):
+    assert (
+        load(tmp_path, "mine:Remote", REMOTE.replace("None = None", "None = 0.0")).closed_loop().controller.delay_s
+        is None
+    )
 
 
 def test_an_installed_module_will_do(tmp_path):
@@ -77,6 +116,7 @@ def test_an_installed_module_will_do(tmp_path):
         ("mine:PI", PI.replace("seen.system_speed -", "seen.sped -"), {}, "raised AttributeError, at line 21"),
         ("mine:PI", PI.replace("integral=seen.system_speed", "integral=seen.speed"), {}, "must return P'"),
         ("mine:Neural", NEURAL, {"network": [1, 2]}, "network: has 2 values"),
+        ("mine:Remote", REMOTE, {"delay_s": -1}, "delay_s: must be one number that is not negative"),
         ("acg", PI, {}, "Did you mean agc?"),
         ("agc", PI, {"kf": 1}, "Did you mean k_f?"),
         ("agc", PI, {"r": 0}, "needs a share above 0"),

@@ -8,7 +8,7 @@ import numpy as np
 
 from ofcjax import load_study
 from ofcjax.study.writing import edited
-from ofcjax.tune.descent import Schedule
+from ofcjax.tune.progress import Schedule
 from ofcjax.tune.workload import Workload
 from tests.study.support import write
 

@@ -1,44 +1,113 @@
 """Each result is judged by the adaptive solver, on members that the tuner did not see."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
+from jaxtyping import Array
 
-from ofcjax.tune.confirmation import TIGHT_TOLERANCE, Confirmation
-from ofcjax.tune.descent import Schedule, Tuning, descend
+from ofcjax import AbstractController, follow
+from ofcjax.analysis.equilibrium import equilibrium
+from ofcjax.analysis.linear import linearise, start_point
+from ofcjax.analysis.margin import delay_margin_s
+from ofcjax.analysis.modes import growing
+from ofcjax.control.droop import NoState
+from ofcjax.system.events import Events, GeneratorTrips, table
+from ofcjax.tune.confirmation import Confirmation
+from ofcjax.tune.descent import Tuning, descend
 from ofcjax.tune.goal import Goal
+from ofcjax.tune.margins import Stability
+from ofcjax.tune.obstacles import conflict, holding_back
 from ofcjax.tune.problem import Problem
+from ofcjax.tune.progress import Schedule
+from ofcjax.tune.sensitivity import mean_slopes
 from ofcjax.tune.workload import Workload
 from tests.tune.support import SCHEDULE, UNTIL_S, study, workload
 
+each_method = pytest.mark.parametrize("method", ["sqp", "adam"])
 
-def tune(members, goal, schedule, unseen=np.inf):
-    problem = Problem(Workload(study().closed_loop(), members, UNTIL_S), goal or Goal(), unseen)
+
+def tune(members, goal, schedule, unseen=np.inf, loop=None):
+    problem = Problem(Workload(loop or study().closed_loop(), members, UNTIL_S), goal or Goal(), unseen)
     *_, progress = descend(problem, schedule)
     return Tuning(problem, progress)
 
 
+def confirmed(tuning, scale=1.0):
+    problem, unseen = tuning.problem, workload(range(100, 108), scale)
+    sides = unseen.controller, tuning.controller
+    trials, margins = (unseen.trial(each, fast=False) for each in sides), map(problem.stability.margins, sides)
+    return Confirmation(problem.goal, *trials, tuple(margins), problem.floors)
+
+
 def tuned(goal=None, schedule=SCHEDULE, scale=1.0):
-    tuning = tune(workload(16, scale).members, goal, schedule, unseen=8)
-    unseen = Workload(study().closed_loop(), workload(range(100, 108), scale).members, UNTIL_S)
-    before, after = (unseen.trial(gains, TIGHT_TOLERANCE) for gains in (unseen.controller, tuning.controller))
-    return Confirmation(goal or Goal(), before, after)
+    return confirmed(tune(workload(16, scale).members, goal, schedule, unseen=8), scale)
+
+
+def with_gains(**gains):
+    loop = study().closed_loop()
+    gains = {name: jax.numpy.full_like(getattr(loop.controller, name), value) for name, value in gains.items()}
+    return loop.with_controller(dataclasses.replace(loop.controller, **gains))
+
+
+def margin_of(tuning):
+    return delay_margin_s(start_point(tuning.problem.work.loop.with_controller(tuning.controller)))
 
 
 @pytest.fixture(scope="module")
-def default():
-    return tuned()
+def tuning():
+    return tune(workload(16).members, None, SCHEDULE, unseen=8)
 
 
-@pytest.mark.parametrize("scale", [1.0, -1.0], ids=["rise", "drop"])
-def test_the_frequency_improves_at_no_more_ramping(scale):
-    result = tuned(scale=scale)
+@pytest.fixture(scope="module")
+def default(tuning):
+    return confirmed(tuning)
+
+
+@pytest.mark.parametrize(("scale", "method"), [(1.0, "sqp"), (-1.0, "sqp"), (1.0, "adam")])
+def test_the_frequency_improves_at_no_more_ramping(scale, method):
+    result = tuned(schedule=dataclasses.replace(SCHEDULE, method=method), scale=scale)
     before, after = result.before.means, result.after.means
     assert result.objective < 0.8
     assert after["settling_s"] < 0.8 * before["settling_s"]
     assert after["ramp_mw_per_s"] <= before["ramp_mw_per_s"]
     assert after["dispatch_settling_s"] <= before["dispatch_settling_s"]
-    assert result.holds
+    assert result.holds and result.margins[1].delay_margin_s >= 0.2
+
+
+def test_the_search_stops_when_it_has_converged_and_says_what_holds_it_back(tuning):
+    assert tuning.progress.status == "converged" and tuning.progress.step < SCHEDULE.steps
+    assert next(iter(holding_back(tuning, mean_slopes(tuning, SCHEDULE)))) == "ramp_mw_per_s"
+
+
+@each_method
+def test_a_delay_margin_that_the_start_lacks_is_reached(method):
+    schedule = dataclasses.replace(SCHEDULE, method=method)
+    found = tune(workload(16).members, Goal(min_delay_margin_s=0.8), schedule)
+    assert found.problem.stability.margins(found.problem.work.controller).delay_margin_s < 0.6
+    assert found.meets_limits and margin_of(found) >= 0.8 and found.progress.best.objective < 1
+
+
+def test_the_usual_margin_is_no_more_than_the_start_has():
+    assert Stability(study().closed_loop()).floors(Goal())["delay_margin_s"] == 0.2
+    assert "delay_margin_s" not in Stability(study().closed_loop()).floors(Goal(min_delay_margin_s=0))
+    eager = with_gains(k_mu=10)
+    assert Stability(eager).floors(Goal())["delay_margin_s"] == delay_margin_s(start_point(eager)) < 0.2
+
+
+@pytest.mark.parametrize(("delay_s", "floor"), [(0.1, 0.2), (0.3, 0.45), (0.5, 0.568), (0.6, 0.9)])
+def test_and_grows_with_the_studys_delay(delay_s, floor):
+    """The start's margin is 0.568 s, which is no standard for a study whose delay it cannot bear."""
+    loop = study().closed_loop()
+    loop = loop.with_controller(dataclasses.replace(loop.controller, delay_s=jax.numpy.asarray(np.float64(delay_s))))
+    assert Stability(loop).floors(Goal())["delay_margin_s"] == pytest.approx(floor, abs=1e-3)
+
+
+def test_limits_in_conflict_are_named_and_the_best_gains_kept(default):
+    found = tune(workload(16).members, Goal().with_limit("dip_hz", 0.5 * default.before.means["dip_hz"]), SCHEDULE)
+    assert {*conflict(found, mean_slopes(found, SCHEDULE))} == {"dip_hz", "ramp_mw_per_s"}
+    assert 0 < found.progress.best.violation < found.progress.checks[0].violation
 
 
 def test_more_ramp_buys_a_smaller_dip(default):
@@ -55,13 +124,13 @@ def test_a_limit_that_the_start_breaks_is_reached_for_the_worst_members(default)
 
 
 def test_a_floor_on_the_damping_is_kept(default):
-    floor = 1.05 * default.after.damping[0]
-    assert tuned(Goal(limits={}, min_damping_ratio=floor)).after.damping[0] >= floor
+    floor = 1.05 * default.margins[1].damping_ratio
+    assert tuned(Goal(limits={}, min_damping_ratio=floor)).margins[1].damping_ratio >= floor
 
 
 def test_wild_steps_never_give_a_worse_result_than_the_start():
     work = workload(16)
-    tuning = tune(work.members, None, Schedule(steps=1, batch=4, learning_rate=0.7))
+    tuning = tune(work.members, None, Schedule(steps=1, batch=4, learning_rate=0.7, method="adam"))
     assert tuning.progress.checks[1].violation > 0
     assert tuning.meets_limits
     assert tuning.progress.best.objective <= tuning.progress.checks[0].objective
@@ -73,18 +142,51 @@ def test_other_gains_members_and_goals_compile_nothing(default, caplog):
     assert not [record for record in caplog.records if "Compiling" in record.message]
 
 
+@each_method
 @pytest.mark.parametrize("steps", [1, 8])
-def test_too_few_steps_still_end_inside_a_ramp_limit_that_the_start_breaks(default, steps):
+def test_too_few_steps_still_end_inside_a_ramp_limit_that_the_start_breaks(default, steps, method):
     work = workload(16)
     start = work.trial(work.controller).means
     goal = Goal().with_limit("ramp_mw_per_s", 0.85 * start["ramp_mw_per_s"])
-    after = work.trial(tune(work.members, goal, Schedule(steps=steps, batch=4)).controller).means
+    after = work.trial(tune(work.members, goal, Schedule(steps=steps, batch=4, method=method)).controller).means
     assert after["ramp_mw_per_s"] <= 0.85 * start["ramp_mw_per_s"]
     assert after["dispatch_settling_s"] <= start["dispatch_settling_s"]
 
 
-def test_too_few_steps_still_end_above_a_floor_on_the_damping(default):
-    work = workload(16)
-    floor = 1.1 * work.trial(work.controller).damping[0]
-    tuning = tune(work.members, Goal(limits={}, min_damping_ratio=floor), Schedule(steps=1, batch=4))
-    assert work.trial(tuning.controller).damping[0] >= floor
+@each_method
+def test_too_few_steps_still_end_above_a_floor_on_the_damping(default, method):
+    floor = 1.1 * default.margins[0].damping_ratio
+    found = tune(workload(16).members, Goal(limits={}, min_damping_ratio=floor), Schedule(1, 4, method=method))
+    assert found.problem.stability.margins(found.controller).damping_ratio >= floor
+
+
+class Leaning(AbstractController):
+    """The second unit feeds back its own power, and counts on the first to follow it and undo that."""
+
+    k_own: Array
+
+    def start(self, units):
+        return NoState()
+
+    def derivative(self, state, seen, units):
+        moved = seen.online * (seen.power - units.setpoint)
+        lean = self.k_own * (moved[1] - 2 * moved[0]) * np.array([0, 1])
+        return follow(units.setpoint + lean, seen, units) + 20 * np.array([1, 0]) * (moved[1] - moved[0]), state
+
+
+def test_gains_that_would_not_survive_a_trip_are_refused_and_steer_the_search():
+    loop = study().closed_loop().with_controller(Leaning(np.array(0.5)))
+    trip = Events(generator_trips=table(GeneratorTrips, [(0.0, loop.controlled[0])]))
+
+    def survives(controller):
+        point = equilibrium(loop.with_controller(controller), trip, 0.0)
+        return point is not None and not growing(linearise(point))
+
+    stability, rash = Stability(loop), Leaning(np.array(3.0))
+    assert survives(loop.controller) and not survives(rash)
+    floors, margins = stability.floors(Goal()), stability.margins(rash)
+    assert [name for name, short in margins.shortfalls(floors).items() if short > 0] == ["outage_decay_per_s"]
+    assert "outage_decay_per_s" not in stability.floors(Goal(stable_after_outages=False))
+    worst = max(stability.approaches(rash, floors, stability.weak_outages(rash)), key=lambda each: each.excess)
+    assert worst.limit == "outage_decay_per_s" and worst.slope * worst.figure.gradient().k_own > 0
+    assert not Stability(loop.with_controller(rash)).outages

@@ -5,7 +5,7 @@ from ofcjax import Events
 from ofcjax.system.events import LoadSteps
 from ofcjax.tune.figures import FIGURES
 from ofcjax.tune.goal import Goal
-from ofcjax.tune.gradient import Differentiator
+from ofcjax.tune.gradient import Differentiator, level_for
 from ofcjax.tune.problem import Problem
 from ofcjax.tune.workload import Workload
 from ofcjax.tune.worst import worst_placement
@@ -20,7 +20,9 @@ def problem():
 
 
 def slope(problem, work, chosen=(0, 1, 2, 3)):
-    found = Differentiator(work, 4)(work.controller, np.array(chosen), WEIGHTS[: len(chosen)], 4.0, 0)
+    found = Differentiator(work, 4)(
+        work.controller, np.array(chosen), WEIGHTS[: len(chosen)], 1e3, 0
+    )  # so sharp that the ramp is the true one
     return found._replace(gradient=problem.coordinates.pull_back(problem.coordinates.start, found.gradient))
 
 
@@ -29,7 +31,8 @@ def differences(function, x, step=1e-5):
 
 
 def test_the_gradient_matches_finite_differences(problem):
-    expected = differences(lambda x: (WEIGHTS * problem.trial(x).figures).sum(), problem.coordinates.start)
+    work, space = problem.work, problem.coordinates
+    expected = differences(lambda x: (WEIGHTS * work.trial(space.controller(x)).figures).sum(), space.start)
     np.testing.assert_allclose(slope(problem, problem.work).gradient, expected, atol=1e-4 * abs(expected).max())
 
 
@@ -51,10 +54,26 @@ def test_a_member_that_collapses_adds_nothing(problem, solver):
     np.testing.assert_allclose(with_failure.gradient, without.gradient, rtol=1e-9)
 
 
-def test_the_slope_of_the_least_damping_matches_finite_differences(problem):
-    x, prices = problem.coordinates.start, np.array([1.0, 2.0])
-    expected = differences(lambda x: prices @ problem.trial(x).damping, x)
-    np.testing.assert_allclose(problem.damping_slope(x, prices)[1], expected, atol=1e-4 * abs(expected).max())
+def test_the_margins_that_steer_have_the_slopes_of_finite_differences(problem):
+    stability, space = problem.stability, problem.coordinates
+    start = stability.margins(problem.work.controller)
+    floors = {"damping_ratio": start.damping_ratio, "decay_per_s": start.decay_per_s}
+    for name, floor in floors.items():
+        near = Problem(problem.work, Goal(**{f"min_{name}": floor}), stability=stability).margin_constraints(
+            space.start, ()
+        )
+        found = max((each for each in near if each.limit == name), key=lambda each: each.excess).gradient()
+        expected = differences(
+            lambda x, name=name: -getattr(stability.margins(space.controller(x), ()), name), space.start
+        )
+        np.testing.assert_allclose(found / np.linalg.norm(found), expected / np.linalg.norm(expected), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("error", "least", "level"), [(5, 0, 0), (15, 0, 1), (40, 0, 2), (40, 1, 1), (1e3, 0, 3), (0, 2, 2)]
+)
+def test_the_refinement_is_raised_only_when_needed_and_then_with_room(problem, error, least, level):
+    assert level_for(problem.start._replace(fast_errors=np.array([0, error, error, 1e9])), least) == level
 
 
 @pytest.mark.parametrize(("total_mw", "most_mw"), [(12, np.inf), (-12, 7)])

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from ofcjax.report.tuning import comparison_rows, limit_rows
 from ofcjax.system.curve import Curve
 from ofcjax.system.metrics import Metrics
 from ofcjax.tune.confirmation import Confirmation, Estimate
 from ofcjax.tune.figures import FIGURES, smooth_settling, true_figures
 from ofcjax.tune.goal import Goal, influences, tail_mean
+from ofcjax.tune.margins import Margins
 from ofcjax.tune.workload import Trial
 
 
@@ -57,8 +59,17 @@ def test_an_interval_is_students():
     assert Estimate.of(values[:1]) == (1, None)
 
 
-def trial(values, failed=False, damping=(0.05, 0.3)):
-    return Trial(np.tile(values, (len(FIGURES), 1)).T, np.broadcast_to(failed, len(values)), np.array(damping), None)
+SOUND = Margins(0.05, 0.3, 0.25, 0.1)
+FLOORS = {"decay_per_s": 0.0, "delay_margin_s": 0.2, "outage_decay_per_s": 0.0}
+UNTIL_S = 30.0
+
+
+def trial(values, failed=False):
+    return Trial(np.tile(values, (len(FIGURES), 1)).T, np.broadcast_to(failed, len(values)), UNTIL_S, None, None)
+
+
+def confirmation(goal, before, after, margins=SOUND, floors=FLOORS):
+    return Confirmation(goal, before, after, (SOUND, margins), floors)
 
 
 def test_the_interval_of_a_change_covers_the_truth_95_times_in_100():
@@ -66,7 +77,7 @@ def test_the_interval_of_a_change_covers_the_truth_95_times_in_100():
     for _ in range(400):
         before = random.uniform(1, 3, 60)
         after = 0.8 * before + random.normal(0, 0.1, 60)
-        change = Confirmation(Goal(), trial(before), trial(after)).comparisons()["dip_hz"].change_percent
+        change = confirmation(Goal(), trial(before), trial(after)).comparisons()["dip_hz"].change_percent
         covered += abs(change.value + 20) < change.half_width
     assert stats.binomtest(covered, 400, 0.95).pvalue > 0.01
 
@@ -79,11 +90,43 @@ def test_the_interval_of_a_change_covers_the_truth_95_times_in_100():
         (Goal(limits={"limit_excess_mw": 2.5}), trial([1.0, 3.0]), []),
         (Goal(limits={"limit_excess_mw": 2.5}, limit_tail=0.5), trial([1.0, 3.0]), ["limit_excess_mw"]),
         (Goal(), trial([1.0, 1.0], failed=[True, False]), ["new_failures"]),
-        (Goal(), trial([1.0, 1.0], damping=(-0.01, -0.01)), ["decay_per_s"]),
-        (Goal(min_damping_ratio=0.06, min_decay_per_s=0.2), trial([1.0, 1.0]), ["damping_ratio"]),
     ],
 )
 def test_a_broken_limit_is_never_a_success(goal, after, broken):
-    confirmation = Confirmation(goal, trial([1.0, 3.0]), after)
-    assert [check.name for check in confirmation.limits if not check.holds] == broken
-    assert confirmation.holds == (not broken)
+    found = confirmation(goal, trial([1.0, 3.0]), after)
+    assert [check.name for check in found.limits if not check.holds] == broken
+    assert found.holds == (not broken)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"damping_ratio": 0.03}, {"decay_per_s": -0.01}, {"delay_margin_s": 0.199}, {"outage_decay_per_s": -math.inf}],
+)
+def test_nor_is_a_broken_margin(change):
+    same = trial([1.0, 3.0])
+    found = confirmation(Goal(), same, same, SOUND._replace(**change), FLOORS | {"damping_ratio": 0.04})
+    assert ([check.name for check in found.limits if not check.holds], found.holds) == (list(change), False)
+
+
+@pytest.mark.parametrize(
+    ("limit", "before", "after", "holds", "row"),
+    [
+        ("start", [30, 30], [30, 30], None, ("as before: never", "never", "unknown")),
+        ("start", [30, 10], [30, 4], None, ("as before: over 20.00 (1 never)", "over 17.00 (1 never)", "unknown")),
+        ("start", [30, 10], [30, 30], False, ("as before: over 20.00 (1 never)", "never", "NO")),
+        ("start", [30, 30], [8, 4], True, ("as before: never", "6.00", "yes")),
+        ("start", [20, 20], [30, 4], False, ("at most 20.00", "over 17.00 (1 never)", "NO")),
+        (40, [30, 30], [30, 30], False, ("at most 40.00", "never", "NO")),
+    ],
+)
+def test_no_limit_holds_on_the_strength_of_the_runs_length(limit, before, after, holds, row):
+    found = confirmation(
+        Goal(limits={"settling_s": limit}), *(trial(np.array(each, float)) for each in (before, after))
+    )
+    assert (found.limits[0].holds, limit_rows(found)[0][1:]) == (holds, row)
+
+
+def test_a_member_that_never_settles_reads_never():
+    found = confirmation(Goal(), trial([30.0, 30.0]), trial([30.0, 4.0]))
+    assert comparison_rows(found)[1] == ("Settling time (s)", "never", "over 17.00 (1 never)", "–", "never", "never")
+    assert [means["settling_s"] for means in found.means] == [math.inf, 17]

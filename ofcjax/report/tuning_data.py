@@ -1,0 +1,48 @@
+"""A tuning's figures, for summary.json."""
+
+from typing import Any
+
+from ofcjax.study.campaign import Campaign, Findings, Tuned
+from ofcjax.study.custom import gain_settings
+from ofcjax.tune.figures import FIGURES
+
+# For each limit that can be swept: the key of its list of points, and that of the limit in each.
+_SWEEP_KEYS = {
+    "ramp_mw_per_s": ("sweep", "ramp_limit_mw_per_s"),
+    "delay_margin_s": ("margin_sweep", "min_delay_margin_s"),
+}
+
+
+def as_data(campaign: Campaign, found: Findings) -> dict[str, Any]:
+    data = {"study": campaign.study.name, **_figures(campaign, found.tuned), "tolerance": campaign.tolerance}
+    for name, (key, limit_key) in _SWEEP_KEYS.items():
+        points = found.sweeps.get(name, {})
+        data[key] = [{limit_key: limit, **_figures(campaign, point)} for limit, point in points.items()]
+    labels = [gain.label for gain in campaign.gains(found.tuned.tuning)]
+    return data | {
+        "sensitivities": {"gains": labels, **dict(zip(FIGURES, found.sensitivities, strict=True))},
+        "held_back_by": found.holding_back,
+        "conflict": found.conflict,
+        "outages": campaign.outages,
+        "method": campaign.method,
+        "training_members": campaign.training_ids,
+        "unseen_members": campaign.unseen_ids,
+    }
+
+
+def _figures(campaign: Campaign, tuned: Tuned) -> dict[str, Any]:
+    (tuning, confirmation), trials = tuned, {"before": tuned.confirmation.before, "after": tuned.confirmation.after}
+    gains = gain_settings(tuning.controller, campaign.coordinates.names)
+    return {
+        "status": "ok" if confirmation.holds else "limit-broken",
+        "objective": confirmation.objective,
+        **dict(zip(trials, confirmation.means, strict=True)),
+        "worst": {side: trial.worst for side, trial in trials.items()},
+        "never_settled": {side: trial.never_settled for side, trial in trials.items()},
+        "intervals": confirmation.comparisons(),
+        "limits": confirmation.limits,
+        "gains": {name: value for (_, name), value in gains.items()},
+        "best_step": tuning.progress.best.step,
+        "steps": tuning.progress.step,
+        "converged": tuning.progress.status == "converged",
+    }

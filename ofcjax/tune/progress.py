@@ -1,0 +1,74 @@
+"""The settings of a search, and all that it needs to go on after a break."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ofcjax.tune.coordinates import Vector
+from ofcjax.tune.figures import FIGURES, PerFigure
+from ofcjax.tune.margins import MARGINS
+
+LIMITS = (*FIGURES, *MARGINS)
+
+PerLimit = Float[np.ndarray, " limit"]  # in the order of `LIMITS`
+Method = Literal["auto", "sqp", "adam"]
+Status = Literal["unjudged", "running", "converged", "out-of-steps"]  # the first: any checks must be made again
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """`batch` is the number of members in a first step: by default 16, or fewer where they cost more."""
+
+    steps: int = 120
+    batch: int | None = None
+    learning_rate: float = 0.2  # about the largest change of a gain's logarithm in the first step
+    check_every: int = 10
+    seed: int = 0
+    method: Method = "auto"
+
+
+class Check(NamedTuple):
+    """How one set of gains does on all the training members."""
+
+    step: int
+    x: Vector
+    objective: float
+    violation: float  # 0 if the gains meet every limit, with its margin
+    means: PerFigure
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """The less the better."""
+        return self.violation, self.objective
+
+
+class AdamState(NamedTuple):
+    momentum: Vector
+    variance: Vector
+    integrals: PerLimit  # the lasting part of each limit's price
+
+
+class SQPState(NamedTuple):
+    hessian: Float[np.ndarray, "gain gain"]  # of the Lagrangian
+    radius: float  # of the trust region
+    penalties: PerLimit
+    stage: int
+    steps: int  # taken by this method
+
+
+class Progress(NamedTuple):
+    """All that is needed to go on from a check exactly as an unbroken run would."""
+
+    step: int
+    x: Vector
+    level: int = 0  # of the fast path's refinement
+    checks: tuple[Check, ...] = ()
+    watched: tuple[int, ...] = ()  # the outages that steer the steps, as a check found them weak
+    state: AdamState | SQPState | None = None
+    status: Status = "unjudged"
+
+    @property
+    def best(self) -> Check:
+        return min(self.checks, key=lambda check: check.rank)
