@@ -51,6 +51,7 @@ __all__ = [
     "check_study",
     "delayed",
     "find_worst_case",
+    "follow",
     "load_study",
     "new_study",
     "plot",
