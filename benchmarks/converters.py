@@ -31,10 +31,9 @@ def against_andes(grids: Path) -> None:
     print(f"ANDES: dip {1e3 * (60 - peer.frequency_hz.min()):.1f} mHz")
     for name, changes in (("ofcjax", {}), ("ofcjax with no droop", {"grid.parameters.REPCA1.dup": 0})):
         run = completed(study.updated(changes)).trajectory
-        apart = abs(np.interp(peer.time_s, run.time_s, run.frequency_hz) - peer.frequency_hz)
-        print(
-            f"{name}: dip {1e3 * (60 - run.frequency_hz.min()):.1f} mHz, {1e3 * apart.max():.2g} apart at most, {1e3 * apart[-1]:.2g} at the end"
-        )
+        apart = 1e3 * abs(np.interp(peer.time_s, run.time_s, run.frequency_hz) - peer.frequency_hz)
+        dip = 1e3 * (60 - run.frequency_hz.min())
+        print(f"{name}: dip {dip:.1f} mHz, {apart.max():.2g} apart at most, and {apart[-1]:.2g} at the end")
 
 
 def wecc(grids: Path) -> None:
