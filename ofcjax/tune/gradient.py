@@ -38,7 +38,9 @@ class Differentiator:
     """
 
     def __init__(self, work: Workload, width: int | None = None, until_s: float | None = None) -> None:
-        usual = 4 if np.mean(work.instants > 0) <= 0.75 else 16 if work.loop.network.topology.buses <= 100 else 8
+        fast = np.mean(work.instants > 0) > 0.75
+        self.cheap = bool(fast and work.loop.network.topology.buses <= 100)
+        usual = 16 if self.cheap else 8 if fast else 4
         self.work, self.width, self._adaptive_width = work, min(width or usual, len(work)), min(width or 4, len(work))
         self.until_s = until_s or work.until_s
 

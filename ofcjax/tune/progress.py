@@ -19,7 +19,7 @@ Status = Literal["unjudged", "running", "converged", "out-of-steps"]  # the firs
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """`batch` is the number of members in a first step: by default 16, or fewer where they cost more."""
+    """`batch` is the number of members in one batch of gradients: by default 16, or fewer where they cost more."""
 
     steps: int = 120
     batch: int | None = None

@@ -20,8 +20,9 @@ from ofcjax.tune.progress import LIMITS, PerLimit, Progress, Schedule, SQPState
 from ofcjax.tune.quadratic import HIGHEST_PRICE, quadratic_step
 from ofcjax.tune.sample import Local, MarginsAlone, Sample
 
-# The search converges on a rough problem first: the batches of members in its sample, and the stand-ins' sharpness.
-STAGES = ((1, 5.0), (2, 20.0))
+# The search converges on a rough problem first. Each stage has its batches of members, and its stand-ins' sharpness.
+STAGES = ((2, 5.0), (4, 15.0), (8, 40.0))
+_COSTLY_STAGES = ((1, 5.0), (2, 20.0))  # for a large grid, a refined fast path or the adaptive one
 _CONVERGED = 0.003  # a stage ends when the steps between two checks gain less than this share of the start's objective
 _LEAST_GAIN = 3e-5  # a step that promises less is not taken
 _RADII = (0.005, 1.0)  # the least and the most by which a step may change a gain's logarithm
@@ -55,9 +56,10 @@ class SQP:
         gained = np.append(1, prices) @ (before - self._standing(progress)) / max(1, prices.max())
         if gained < _CONVERGED * count / Schedule.check_every:
             state = state._replace(stage=state.stage + 1)
-        if state.stage < len(STAGES) and state.steps < self.schedule.steps:
+        converged = state.stage >= len(self._stages(progress))
+        if not converged and state.steps < self.schedule.steps:
             return progress._replace(state=state)
-        return self._restore(progress)._replace(status="converged" if state.stage == len(STAGES) else "out-of-steps")
+        return self._restore(progress)._replace(status="converged" if converged else "out-of-steps")
 
     def _restore(self, progress: Progress) -> Progress:
         """The last check may lie just outside a limit that the sample misjudged. Step for the limits alone."""
@@ -118,10 +120,14 @@ class SQP:
         excess[: len(FIGURES)] = np.maximum(problem.excess(trial), -_FAR)
         return np.append(problem.objective(trial.figures), excess)
 
+    def _stages(self, progress: Progress) -> tuple[tuple[int, float], ...]:
+        return STAGES if self.differentiate.cheap and not progress.level else _COSTLY_STAGES
+
     def _sample(self, progress: Progress) -> Sample | MarginsAlone:
         if self.problem.diverges(progress.x):
             return MarginsAlone(self.problem, progress)
-        batches, sharpness = STAGES[stage := _state(progress).stage]
+        stages, stage = self._stages(progress), _state(progress).stage
+        batches, sharpness = stages[min(stage, len(stages) - 1)]
         members, random = (
             batches * self.differentiate.batch(progress.level),
             np.random.default_rng([self.schedule.seed, stage]),

@@ -1,5 +1,6 @@
 """A loop with the members on which its controller is judged."""
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from jaxtyping import Bool, Float
 from ofcjax.config.run import BAND_HZ, Solver
 from ofcjax.control.base import AbstractController
 from ofcjax.ensemble.sharding import rows
-from ofcjax.ensemble.solve import MemberSolver
+from ofcjax.ensemble.solve import ADAPTIVE, MemberSolver, finest_refinement
 from ofcjax.errors import InputError
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
@@ -89,13 +90,19 @@ class Workload:
         """Under the starting gains."""
         return self.trial(self.controller)
 
+    @property
+    def _levels(self) -> int:
+        """Those of the fast path that one compilation serves: all on a detailed grid, which has an extra one."""
+        return finest + 1 if (finest := finest_refinement(self.loop)) >= ADAPTIVE else 1
+
     def loop_of(self, member: int, controller: AbstractController) -> ClosedLoop:
         return (self.loop if self.variants is None else self.variants[member]).with_controller(controller)
 
     def trial(self, controller: AbstractController, fast: bool = True) -> Trial:
         """A member takes the fast path if that is allowed and accurate enough, and otherwise the adaptive one.
 
-        Refining the fast path would be quicker to run, but each level takes longer to compile than that saves.
+        Refining the fast path would be quicker to run, but unless its levels share one compilation, each takes longer
+        to compile than that saves.
         """
         loop, count = self.loop.with_controller(controller), len(self)
         solver: Solver = "adaptive" if self.solver == "auto" else self.solver
@@ -107,13 +114,17 @@ class Workload:
         def keep(chosen: np.ndarray, metrics: Metrics) -> None:
             figures[chosen] = true_figures(metrics, failed[chosen], loop.frequency_hz, self.until_s)
 
-        for instants in np.unique(self.instants[self.instants > 0]).tolist() if fast else ():
-            steps = rows(self.members.load_steps, chosen := np.flatnonzero(self.instants == instants))
-            metrics, deviation_hz[chosen], error[chosen] = solve.fast(0, instants)(steps)
-            keep(chosen, metrics)
+        due, first = np.where((self.instants > 0) & fast, 0, -1), error.copy()  # the level that each member tries next
+        for level, instants in itertools.product(range(self._levels), np.unique(self.instants).tolist()):
+            if len(chosen := np.flatnonzero((due == level) & (self.instants == instants))):
+                steps = rows(self.members.load_steps, chosen)
+                metrics, deviation_hz[chosen], error[chosen] = solve.fast(level, instants)(steps)
+                first[chosen] = first[chosen] if level else error[chosen]
+                due[chosen] = level + np.ceil(np.log(error[chosen].clip(1, 1e9)) / np.log(4))  # each quarters it
+                keep(chosen, metrics)
         if len(chosen := np.flatnonzero(~(error <= 1))):
             own = self.variants and [self.loop_of(member, controller) for member in chosen.tolist()]
             outcomes = solve(rows(self.members, chosen), own)
             failed[chosen], deviation_hz[chosen] = outcomes.status != Status.OK, outcomes.deviation_hz
             keep(chosen, outcomes.metrics)
-        return Trial(figures, failed, self.until_s, deviation_hz, error[~np.isnan(error) & ~failed])
+        return Trial(figures, failed, self.until_s, deviation_hz, first[~np.isnan(first) & ~failed])
