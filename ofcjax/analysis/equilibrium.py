@@ -7,13 +7,13 @@ what the motion conserves, such as the flow round a ring of links, so the answer
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from ofcjax.analysis.eigen import shifted
 from ofcjax.analysis.linear import Point, energised, flatten, linearise, start_point
 from ofcjax.analysis.neutral import moving, rotations
+from ofcjax.solvers.compiled import jit
 from ofcjax.system.conditions import conditions_at
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
@@ -24,6 +24,8 @@ _ATTEMPTS = ((_LONGEST_STEP_S, 30), (0.01, 150))  # the first step in seconds, a
 _LARGEST_MOVE = 0.3  # of a bus's voltage or angle in one step, in p.u. or rad
 _TOLERANCE = 1e-12  # of each equation, relative to the size of its terms
 
+_conditions_at = jit(conditions_at)
+
 
 def equilibrium(loop: ClosedLoop, events: Events, time_s: float, run: Trajectory | None = None) -> Point | None:
     """The steady state after the events up to `time_s`, or None if none is found. A `run`'s end is a guess at it.
@@ -31,7 +33,7 @@ def equilibrium(loop: ClosedLoop, events: Events, time_s: float, run: Trajectory
     The frequency need not be nominal: all the angles of an island may turn together.
     """
     start = start_point(loop)
-    conditions = eqx.filter_jit(conditions_at)(loop, events, np.float64(time_s))
+    conditions = _conditions_at(loop, events, np.float64(time_s))
     y: Any = start.y if run is None else flatten(jax.tree.map(lambda values: np.asarray(values)[-1], run.states))
     return equilibrium_near(Point(start.equations, conditions, y))
 

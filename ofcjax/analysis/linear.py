@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
+from ofcjax.solvers.compiled import jit
 from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.sparse import Matrix
 from ofcjax.system.conditions import Conditions, conditions_at
@@ -53,14 +53,14 @@ def flatten(tree: Any) -> np.ndarray:
     return np.concatenate([np.zeros(0, int), *map(np.ravel, jax.device_get(jax.tree.leaves(tree)))])
 
 
-@eqx.filter_jit
+@jit
 def start_point(loop: ClosedLoop) -> Point:
     """The state at rest, before any event."""
     equations = Equations(loop)
     return Point(equations, conditions_at(loop, Events(), 0.0), equations.pack(equations.rest))
 
 
-@eqx.filter_jit
+@jit
 def evaluate(point: Point) -> tuple[Vector, Vector, Matrix, Vector]:
     """The state put within its limits; and there F, J and E."""
     term = point.equations.term(point.conditions)

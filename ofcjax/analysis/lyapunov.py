@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from ofcjax.analysis.potential import paper_machines, potential
 from ofcjax.control import Centralized, PrimalDual
 from ofcjax.devices.fleet import select
 from ofcjax.devices.third_order import Droop, PassiveExciter
+from ofcjax.solvers.compiled import jit
 from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.indexing import take
 from ofcjax.system.equations import State
@@ -51,7 +51,7 @@ def lyapunov(about: Point, states: State) -> Lyapunov:
     return _along(about, states)
 
 
-@eqx.filter_jit
+@jit
 def _along(about: Point, states: State) -> Lyapunov:
     return jax.lax.map(lambda state: _parts(about, state), states, batch_size=64)
 

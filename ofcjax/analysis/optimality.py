@@ -1,11 +1,11 @@
 """How far a dispatch is from the direct solution of the dispatch problem."""
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ofcjax.control import Units, economic_dispatch
 from ofcjax.grid.case import BASE_MVA
+from ofcjax.solvers.compiled import jit
 
 Online = Bool[np.ndarray, " unit"]
 Megawatts = Float[np.ndarray, " unit"]
@@ -27,6 +27,6 @@ def excess_cost_percent(units: Units, online: Online, power_mw: Megawatts) -> fl
     return float(100 * (cost - least) / abs(least)) if least and np.isclose(best_mw.sum(), online @ power_mw) else None
 
 
-@eqx.filter_jit
+@jit
 def _costs(units: Units, power: Float[np.ndarray, " unit"]) -> Float[np.ndarray, " unit"]:
     return units.cost(power)  # type: ignore[arg-type,return-value]

@@ -6,7 +6,6 @@ passivity index. The paper's regulators are linear, so for them the test is exac
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from ofcjax.analysis.names import listed
 from ofcjax.devices.base import State
 from ofcjax.devices.group import Group
 from ofcjax.devices.signals import Signals
+from ofcjax.solvers.compiled import jit
 
 _FREQUENCIES = np.geomspace(1e-3, 1e3, 61)  # rad/s
 
@@ -72,7 +72,7 @@ def _finding(
     return tested(name, not failing, message, least_index=least, failing=failing)
 
 
-@eqx.filter_jit
+@jit
 def _responses(point: Point) -> tuple[list[_Response], list[_Response]]:
     equations, state = point.equations, point.equations.unpack(point.y)
     loop, signals = equations.loop, equations.signals(state, point.conditions)

@@ -1,6 +1,5 @@
 """The potential energy of the paper's model, and assumption A4 on its Hessian."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from ofcjax.analysis.linear import Point, linearise
 from ofcjax.analysis.neutral import moving, rotations
 from ofcjax.devices.third_order import ThirdOrder
 from ofcjax.solvers import jacobian
+from ofcjax.solvers.compiled import jit
 from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.sparse import Matrix
 from ofcjax.system.loop import ClosedLoop
@@ -73,7 +73,7 @@ def least_curvature(point: Point) -> float:
     return float(shift + 1 / eigsh(inverse, k=1, v0=np.cos(np.arange(len(kept))), tol=1e-10)[0][0])
 
 
-@eqx.filter_jit
+@jit
 def _hessian(point: Point) -> Matrix:
     return jacobian.linearise(jax.grad(lambda y: potential(point, y)), point.y)[1]
 

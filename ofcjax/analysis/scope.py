@@ -1,6 +1,5 @@
 """What the stability theorems ask for besides A1 to A4, C1 and C2: their model, free limits, and assumption A5."""
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,6 +11,7 @@ from ofcjax.analysis.potential import paper_machines
 from ofcjax.control import PrimalDual
 from ofcjax.control.primal_dual import estimates_demand, tau_bound
 from ofcjax.grid.case import BASE_MVA
+from ofcjax.solvers.compiled import jit
 from ofcjax.system.trajectory import Trajectory
 
 _ON_LIMIT_MW = 1e-4
@@ -97,7 +97,7 @@ def bounded_disturbance(point: Point, trajectory: Trajectory | None, since_s: fl
     )
 
 
-@eqx.filter_jit
+@jit
 def _electrical_power(point: Point) -> Float[Array, " machine"]:
     equations = point.equations
     return (

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ofcjax.analysis.names import link_names, listed, machine_names
 from ofcjax.grid.case import Case
+from ofcjax.solvers.compiled import jit
 from ofcjax.system.conditions import conditions_at
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
@@ -37,7 +37,7 @@ def stages(loop: ClosedLoop, events: Events, until_s: float, case: Case) -> list
     ]
 
 
-@eqx.filter_jit
+@jit
 def _duties(loop: ClosedLoop, events: Events, times: Float[np.ndarray, " stage"]) -> tuple[Array, Array, Array]:
     if (faults := events.line_faults) is not None:  # what lasts of a fault is its open line
         events = dataclasses.replace(events, line_faults=faults._replace(time_s=faults.clear_s))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ofcjax.grid.case import BASE_MVA
+from ofcjax.solvers.compiled import jit
 
 _HALVINGS = 60
 _CURVATURE_POINTS = 257
@@ -70,7 +71,7 @@ class FunctionCost(AbstractCost):
         return self.function(power)
 
 
-@eqx.filter_jit
+@jit
 def curvature_range(
     cost: AbstractCost, minimum: Float[Array, " unit"], maximum: Float[Array, " unit"]
 ) -> tuple[Float[Array, " unit"], Float[Array, " unit"]]:
@@ -84,7 +85,7 @@ class Dispatch(NamedTuple):
     price: Float[Array, ""]  # the marginal cost of every unit that is inside its limits
 
 
-@eqx.filter_jit
+@jit
 def economic_dispatch(
     cost: AbstractCost, minimum: Float[Array, " unit"], maximum: Float[Array, " unit"], total: Float[ArrayLike, ""]
 ) -> Dispatch:

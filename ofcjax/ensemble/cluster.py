@@ -4,10 +4,10 @@ A worker imports this module before its JAX is set up, so nothing that computes 
 """
 
 import errno
-import itertools
 import pickle
 import sys
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -52,14 +52,21 @@ def run_on_cluster(client: Any, prepare: Prepare, job: "Job", schedule: "Schedul
     # As a task and not as scattered data, the job outlives the workers that hold it.
     parcel = client.submit(bytes, _pack(job), pure=False)
     waiting, running, version = iter(schedule), as_completed(loop=client.loop), versions()["ofcjax"]
+    sent: dict[Any, str | None] = {}  # the worker that each running chunk was meant for
     try:
         while True:
-            room = _AHEAD * max(len(client.nthreads()), 1) - running.count()
-            for task in itertools.islice(waiting, max(room, 0)):
-                running.add(client.submit(_run_chunk, prepare, version, parcel, pickle.dumps(task), pure=False))
+            # Dask would fill every thread of the worker that holds the job, where the chunks then wait for each other.
+            workers, busy = list(client.nthreads()) or [None], Counter(sent.values())
+            free = [worker for place in range(_AHEAD) for worker in workers if busy[worker] <= place]
+            for worker, task in zip(free, waiting, strict=False):
+                where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+                future = client.submit(_run_chunk, prepare, version, parcel, pickle.dumps(task), pure=False, **where)
+                sent[future] = worker
+                running.add(future)
             if running.is_empty():
                 return
-            schedule.done(chunk := next(running).result())
+            del sent[future := next(running)]
+            schedule.done(chunk := future.result())
             yield chunk
     except KilledWorker:
         raise OSError(errno.EIO, "several workers died on the same members. Look at their logs and memory.") from None

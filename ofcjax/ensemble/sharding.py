@@ -3,6 +3,7 @@
 Each device runs the same program on its own members and talks to no other, so their number changes no result.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,6 +12,8 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ofcjax.solvers.compiled import jit
 
 _EACH, _ALL = PartitionSpec("member"), PartitionSpec()
 
@@ -33,7 +36,7 @@ class Sharded:
         leaves, tree = jax.tree.flatten(shared)
         arrays, others = eqx.partition(leaves, eqx.is_array)
         self._arrays = jax.device_put(arrays, NamedSharding(self.mesh, _ALL))
-        self._program = (function, tree, tuple(others), self.mesh)
+        self._program = _Program(function, tree, tuple(others), self.mesh)
 
     def __call__(self, members: Any) -> Any:
         """The results as NumPy arrays. The last batch is filled up with copies of the last member."""
@@ -52,7 +55,7 @@ class Sharded:
     def width_for(self, memory_bytes: int, members: Any) -> int:
         """The power of two that fits a device with this memory, by the compiler's account of a small batch."""
         probe = _batch(members, 0, _PROBE_WIDTH * self.mesh.size)
-        analysis: Any = _mapped.lower(self._program, self._arrays, probe).compile().memory_analysis()
+        analysis: Any = jax.jit(partial(_mapped, self._program)).lower(self._arrays, probe).compile().memory_analysis()
         fitting = _MEMORY_SHARE * memory_bytes * _PROBE_WIDTH / max(analysis.temp_size_in_bytes, 1)
         return min(2 ** int(np.log2(max(fitting, 1))), _MOST_WIDENING * self.cpu_width)
 
@@ -72,15 +75,24 @@ def join(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
 
 
-@partial(jax.jit, static_argnums=0)
-def _mapped(program: tuple, arrays: list, batch: Any) -> Any:
-    function, tree, others, mesh = program
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """All that is static, as one leaf."""
+
+    function: Callable
+    tree: Any
+    others: tuple
+    mesh: Mesh
+
+
+@jit
+def _mapped(program: _Program, arrays: list, batch: Any) -> Any:
 
     def on_one_device(arrays: list, batch: Any) -> Any:
-        return function(tree.unflatten(eqx.combine(arrays, list(others))), batch)
+        return program.function(program.tree.unflatten(eqx.combine(arrays, list(program.others))), batch)
 
     # diffrax's loops do not declare which of their values vary between devices.
-    return jax.shard_map(on_one_device, mesh=mesh, in_specs=(_ALL, _EACH), out_specs=_EACH, check_vma=False)(
+    return jax.shard_map(on_one_device, mesh=program.mesh, in_specs=(_ALL, _EACH), out_specs=_EACH, check_vma=False)(
         arrays, batch
     )
 

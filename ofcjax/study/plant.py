@@ -4,7 +4,6 @@ import dataclasses
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -18,6 +17,7 @@ from ofcjax.errors import InputError
 from ofcjax.formats.text import FilePath
 from ofcjax.grid.case import Case
 from ofcjax.grid.transform import scale_load
+from ofcjax.solvers.compiled import jit
 from ofcjax.system.build import Control, closed_loop
 from ofcjax.system.equations import Equations
 from ofcjax.system.loop import ClosedLoop
@@ -90,7 +90,7 @@ def check_start(path: FilePath | None, case: Case, loop: ClosedLoop) -> None:
         raise InputError(f"{listed(faults, '; ')}. Widen the limit, or change the unit's operating point", path)
 
 
-@eqx.filter_jit
+@jit
 def _needs(loop: ClosedLoop) -> list[tuple[Need, ...]]:
     rests = Equations(loop).rest_signals.groups
     return [group.model.needs(rest) for group, rest in zip(loop.devices.groups, rests, strict=True)]

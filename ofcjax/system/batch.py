@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ofcjax.config.run import BAND_HZ
+from ofcjax.solvers.compiled import jit
 from ofcjax.solvers.lanes import map_last
 from ofcjax.solvers.radau import Batch, BatchTerm, March, Piece, Propagator, SharedRadau, Slopes
 from ofcjax.solvers.stepping import EqualSteps, EveryStep
@@ -86,7 +87,7 @@ def _schedule(until_s: float, refinement: int) -> tuple[Float[np.ndarray, " rung
     return steps_s[: rungs[-1] + 1], rungs
 
 
-@eqx.filter_jit
+@jit
 def _shared(
     loop: ClosedLoop, steps_s: Float[np.ndarray, " rung"], every_state: bool
 ) -> tuple[Equations, Conditions, Propagator, Float[Array, "signal n"]]:
@@ -112,7 +113,7 @@ def _influence(equations: Equations, conditions: Conditions, propagator: Propaga
     return jax.jacrev(respond)(0 * rest)
 
 
-@eqx.filter_jit
+@jit
 def simulate_batch(ladder: Ladder, steps: LoadSteps, band_hz: Array | float = BAND_HZ, instants: int = 1) -> BatchRun:
     """Run members whose load steps fall at no more than this many distinct `instants`. It works under `jax.grad`."""
     equations, members = ladder.equations, len(steps.time_s)

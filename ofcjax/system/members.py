@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Int
 
 from ofcjax.config.run import BAND_HZ, TOLERANCE
 from ofcjax.errors import InputError
+from ofcjax.solvers.compiled import jit
 from ofcjax.solvers.wiring import is_constant
 from ofcjax.system.batch import ladder_for, simulate_batch
 from ofcjax.system.events import Events, LoadSteps, stack
@@ -55,7 +55,7 @@ def simulate_ensemble(
     return _fast(loop, steps, jnp.asarray(band_hz), float(until_s), sample_s, refinement, int(instants))
 
 
-@eqx.filter_jit
+@jit
 def _fast(
     loop: ClosedLoop,
     steps: LoadSteps,

@@ -16,6 +16,7 @@ from ofcjax.config.run import BAND_HZ, TOLERANCE, Solver
 from ofcjax.errors import InputError
 from ofcjax.limits import MAX_DURATION_S, MAX_SAMPLES, check_limit
 from ofcjax.solvers.autodiff import in_either_mode
+from ofcjax.solvers.compiled import jit
 from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.rodas import Rodas5P
 from ofcjax.solvers.stepping import ErrorControl
@@ -121,7 +122,7 @@ def sample_times(until_s: float, sample_s: float | None) -> Float[np.ndarray, " 
     return np.append((np.arange(math.ceil(until_s / sample_s - 1e-9)) * sample_s).round(12), until_s)
 
 
-@eqx.filter_jit
+@jit
 def _simulate(inputs: tuple, options: _Options) -> Run:
     return in_either_mode(lambda inputs, adjoint: _run(inputs, options, adjoint), inputs)
 

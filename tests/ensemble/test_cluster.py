@@ -1,6 +1,12 @@
 """What is sent to a worker. The tests of the command run a whole cluster."""
 
+import time
+from collections import Counter
+
+import pytest
+
 from ofcjax import load_study
+from ofcjax.ensemble import cluster
 from ofcjax.ensemble.cluster import _pack
 from ofcjax.ensemble.job import Job
 from tests.ensemble.support import spawn
@@ -40,3 +46,33 @@ def test_a_users_controller_reaches_a_process_that_lacks_its_file(tmp_path):
     (tmp_path / "job").write_bytes(_pack(Job(study.closed_loop(), study.plant.variant, 20.0, None, {})))
     (tmp_path / "mine.py").unlink()
     assert spawn("-c", UNPACK, tmp_path / "job").wait() == 0
+
+
+class Tasks(list):
+    def done(self, chunk):
+        pass
+
+
+def name_the_worker(*_):
+    from distributed import get_worker
+
+    time.sleep(0.05)
+    return get_worker().name
+
+
+def test_workers_of_several_threads_share_the_chunks(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "_run_chunk", name_the_worker)
+    monkeypatch.setattr(cluster, "_pack", lambda job: bytes(10**6))
+    local = {
+        "processes": False,
+        "protocol": "tcp",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with (
+        distributed.LocalCluster(n_workers=4, threads_per_worker=8, host="127.0.0.1", **local) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
+    ):
+        shares = Counter(cluster.run_on_cluster(client, None, None, Tasks(range(48))))
+    assert shares.total() == 48 and len(shares) == 4 and min(shares.values()) >= 6

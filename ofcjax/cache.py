@@ -1,0 +1,73 @@
+"""A folder of files that can be made again. One that is damaged or half written is simply not there."""
+
+import hashlib
+import os
+import stat
+import uuid
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+from ofcjax.errors import InputError
+
+USUAL_LIMIT_MB = 2000
+
+_DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+class Cache:
+    """Several processes may share it. When it outgrows its limit, the entries that were used longest ago go first.
+
+    It holds code that will be run, so making one raises an `OSError` unless the folder is its user's alone.
+    """
+
+    def __init__(self, folder: Path, limit_bytes: float) -> None:
+        self.folder, self.limit_bytes = folder, limit_bytes
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = folder.stat()
+        if os.name == "posix" and (found.st_uid != os.getuid() or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
+            raise PermissionError(f"other users can write to {folder}")
+
+    def get(self, key: str) -> bytes | None:
+        with suppress(OSError):
+            stored = (self.folder / key).read_bytes()
+            digest, packed = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+            if digest == _digest(key, packed):
+                os.utime(self.folder / key)
+                return zlib.decompress(packed)
+        return None
+
+    def put(self, key: str, value: bytes) -> None:
+        """Nothing is kept if the disk is full."""
+        temporary, packed = self.folder / f"{uuid.uuid4().hex}.partial", zlib.compress(value, 1)
+        with suppress(OSError):
+            try:
+                temporary.write_bytes(_digest(key, packed) + packed)
+                os.replace(temporary, self.folder / key)
+            finally:
+                temporary.unlink(missing_ok=True)
+        self._prune()
+
+    def _prune(self) -> None:
+        """JAX's own entries, which lie beside the folder, count too."""
+        files = []
+        for path in (*self.folder.glob("*"), *self.folder.parent.glob("jit_*-cache")):
+            with suppress(OSError):
+                found = path.stat()
+                files.append((max(found.st_mtime, found.st_atime), found.st_size, path))
+        room = self.limit_bytes
+        for _, size, path in sorted(files, reverse=True):
+            if (room := room - size) < 0:
+                with suppress(OSError):
+                    path.unlink()
+
+
+def limit_bytes() -> float:
+    text = os.environ.get("OFCJAX_CACHE_MB") or str(USUAL_LIMIT_MB)
+    if not text.strip().isdecimal():
+        raise InputError(f"OFCJAX_CACHE_MB is {text!r}, but must be a whole number of megabytes")
+    return 1e6 * int(text)
+
+
+def _digest(key: str, packed: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + packed).digest()
