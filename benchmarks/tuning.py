@@ -28,21 +28,21 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ofcjax.config.source import Source
+from ofcjax.config.tune import Schedule
 from ofcjax.control.base import Bounds, Measurements, PerLink, Units
 from ofcjax.control.primal_dual import PrimalDual, PrimalDualState
 from ofcjax.report import style
 from ofcjax.study.study import Study, load_study
-from ofcjax.study.writing import edited
 from ofcjax.system.batch import ladder_for, simulate_batch
 from ofcjax.system.events import LoadSteps
 from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.parameters import replaced
 from ofcjax.tune.descent import descend
 from ofcjax.tune.figures import true_figures
 from ofcjax.tune.goal import Goal
 from ofcjax.tune.gradient import COARSE_ERROR
 from ofcjax.tune.problem import Problem
-from ofcjax.tune.progress import Method, Schedule
+from ofcjax.tune.progress import Method
 from ofcjax.tune.workload import Workload
 
 MEMBERS = 32
@@ -86,7 +86,7 @@ def hundred_gains(study: Study) -> ClosedLoop:
     links = [[buses[i], buses[j]] for i, j in itertools.combinations(range(10), 2) if j - i not in (4, 6)]
     changes = {("controller", "units"): units, ("controller", "links"): links}
     changes |= {("controller", "k_p"): 0.4, ("controller", "tau"): 0.4}
-    loop = Study(Source(study.source.path, edited(study.source.text, changes))).closed_loop()
+    loop = study.updated(changes).closed_loop()
     return loop.with_controller(WeightedLinks(**vars(loop.controller), weight=jax.device_put(np.full(len(links), 0.5))))
 
 
@@ -102,7 +102,7 @@ def _run(loop: ClosedLoop, steps: LoadSteps) -> tuple:
 
 def evaluate(problem: Problem, x: np.ndarray) -> float:
     """A member whose error is more than the gradient tuner would trust counts as never settling."""
-    loop = problem.work.loop.with_controller(problem.coordinates.controller(x))
+    loop = replaced(problem.work.loop, problem.coordinates.parameters(x))
     metrics, error = jax.device_get(_run(loop, problem.work.members.load_steps))
     figures = true_figures(metrics, ~(error <= COARSE_ERROR), loop.frequency_hz, UNTIL_S)
     return score(problem, figures.mean(axis=0)) if np.isfinite(figures).all() else np.inf
@@ -147,7 +147,7 @@ def race(loop: ClosedLoop, study: Study, seeds: int, budget_s: float) -> Race:
     work = Workload(loop, study.members(MEMBERS), UNTIL_S)
     problem = partial(Problem, work, Goal(min_delay_margin_s=0, stable_after_outages=False), unseen=0)
     # These compile all that the race can need.
-    work.trial(work.controller, fast=False)
+    work.trial({}, fast=False)
     for method in ("sqp", "adam"):
         list(descend(problem(), Schedule(steps=10, method=method)))
     evaluate(problem(), problem().coordinates.start)

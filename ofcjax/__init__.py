@@ -10,7 +10,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ofcjax.api import TunedGains, WorstPlacement, check_study, find_worst_case, new_study, run_ensemble, tune_gains
+    from ofcjax.api import (
+        TunedGains,
+        WorstPlacement,
+        check_study,
+        compare_controllers,
+        find_worst_case,
+        new_study,
+        run_ensemble,
+        tune_gains,
+    )
     from ofcjax.control import AGC, DAI, Centralized, DroopOnly, PrimalDual
     from ofcjax.control.base import AbstractController, Bounds, Measurements, PerLink, PerUnit, Units
     from ofcjax.control.delay import at_rest, delayed
@@ -49,6 +58,7 @@ __all__ = [
     "WorstPlacement",
     "at_rest",
     "check_study",
+    "compare_controllers",
     "delayed",
     "find_worst_case",
     "follow",
@@ -66,6 +76,7 @@ _HOMES = {
         "TunedGains",
         "WorstPlacement",
         "check_study",
+        "compare_controllers",
         "find_worst_case",
         "new_study",
         "run_ensemble",

@@ -15,14 +15,17 @@ from ofcjax.control.base import AbstractController
 from ofcjax.ensemble.job import STATUSES
 from ofcjax.formats.text import FilePath
 from ofcjax.report.check import as_data
+from ofcjax.report.compare import as_data as contest_data
 from ofcjax.report.tuning import breach, reservations
 from ofcjax.store.summary import strict_json
-from ofcjax.study.campaign import Campaign
 from ofcjax.study.study import Study
+from ofcjax.study.writing import settings_for
 from ofcjax.system.metrics import Metrics
 from ofcjax.workflows import check as checking
+from ofcjax.workflows import compare as comparing
 from ofcjax.workflows.montecarlo import montecarlo
 from ofcjax.workflows.new import starter
+from ofcjax.workflows.tune import Campaign
 from ofcjax.workflows.worst import worst_case
 
 
@@ -31,20 +34,24 @@ class TunedGains:
     """What `tune_gains` returns. The figures are those of the confirmation, on members kept out of the training.
 
     Attributes:
-        controller: the study's controller with the tuned gains, for `Study.with_controller`.
+        controller: the study's controller with the tuned gains, for `Study.with_controller`; None if it has none.
         holds: whether no limit of [tune] is broken.
         before, after: the means of `dip_hz`, `settling_s`, `dispatch_settling_s`, `ramp_mw_per_s` and
             `limit_excess_mw`, the number of members that `failed`, and the least `damping_ratio` and `decay_per_s`.
             `delay_margin_s` and `outage_decay_per_s` are None where they do not apply. A time in which no member
             settles is infinite.
         warnings: reasons to doubt the result, such as too few members to keep any unseen; and any broken limits.
+        parameters: the tuned values by name, those of devices too, for `ClosedLoop.with_parameters`.
+        study: the study with those values.
     """
 
-    controller: AbstractController
+    controller: AbstractController | None
     holds: bool
     before: dict[str, Any]
     after: dict[str, Any]
     warnings: tuple[str, ...]
+    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+    study: Study | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,11 +127,30 @@ def run_ensemble(study: Study, members: int | None = None) -> pandas.DataFrame:
 
 
 def tune_gains(study: Study) -> TunedGains:
-    """Tune the controller as [tune] says, and confirm the result on unseen members. This makes no sweep."""
+    """Tune as [tune] says, and confirm the result on unseen members. This makes no sweep."""
     campaign = Campaign(study)
-    tuned = campaign.confirm(campaign.train(campaign.section.goal))
+    tuned = campaign.confirm(campaign.train(campaign.goal))
     found, warnings = tuned.confirmation, [*campaign.warnings, *reservations(campaign, tuned)]
     if not found.holds:
         warnings.append(breach(campaign.findings(tuned, {})))
     before, after = found.means
-    return TunedGains(tuned.tuning.controller, found.holds, before, after, tuple(warnings))
+    parameters, controller = tuned.tuning.parameters, tuned.tuning.loop.controller
+    devices = {name: value for name, value in parameters.items() if "." in name}
+    better = study.updated(settings_for(devices, study.settings)) if devices else study
+    better = better.with_controller(controller) if controller and len(devices) < len(parameters) else better
+    return TunedGains(controller, found.holds, before, after, tuple(warnings), parameters, better)
+
+
+def compare_controllers(study: Study, against: Sequence[str] = (), steps: int | None = None) -> pandas.DataFrame:
+    """Tune the study's controller and these built-in rivals alike, and run the same events under each.
+
+    The table has a row for each `kind`, the winner first, and what `ofcjax compare` puts in its summary as columns.
+    `attrs["warnings"]` has what the command would warn of.
+    """
+    comparing.require_built_in(against, "against:")
+    contest = comparing.compare(study, against, steps)
+    rows = contest_data(contest)["controllers"]
+    table = pandas.DataFrame([rows[kind] | {"kind": kind} for kind in dict.fromkeys([*contest.ranking, *rows])])
+    table = table.set_index("kind")
+    table.attrs["warnings"] = tuple(contest.warnings)
+    return table

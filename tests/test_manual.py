@@ -9,8 +9,8 @@ from typer.main import get_command
 
 import ofcjax
 from ofcjax.cli.app import app
+from ofcjax.config.settings import Settings
 from ofcjax.config.source import Source
-from ofcjax.study.settings import Settings
 from tests.manual import DOCS, ROOT, blocks
 
 PAGES = sorted([ROOT / "README.md", *DOCS.glob("*.md"), *ROOT.glob("tuning/*.md")])

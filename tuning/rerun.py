@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 from ofcjax.cli import main
+from ofcjax.config.source import Source
 
 HERE = Path(__file__).parent
 
@@ -16,11 +17,9 @@ HERE = Path(__file__).parent
 def rerun(folder: Path) -> int:
     if status := main(["tune", str(folder / "study.toml"), "--out", str(folder / "out"), "--force"]):
         return status
-    from ofcjax.study.writing import edited  # only once the command has set JAX up
-
     summary = Path(shutil.copy(folder / "out" / "summary.json", folder))
     gains = {("controller", name): value for name, value in json.loads(summary.read_text())["gains"].items()}
-    (folder / "tuned.toml").write_text(edited((folder / "study.toml").read_text(), gains))
+    (folder / "tuned.toml").write_text(Source(folder, (folder / "study.toml").read_text()).changed(gains).text)
     return 0
 
 

@@ -1,5 +1,6 @@
-"""How a figure of the linearised loop, such as a mode's damping, changes with the controller's gains."""
+"""How a figure of the linearised loop, such as a mode's damping, changes with the loop's parameters."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ofcjax.analysis.linear import Point
-from ofcjax.control.base import AbstractController
+from ofcjax.solvers.compiled import jit
 from ofcjax.solvers.dae import Vector
+from ofcjax.system.equations import Equations
+from ofcjax.system.parameters import Parameters, replaced, values_of
 
 
 class LinearFigure(NamedTuple):
@@ -21,21 +24,19 @@ class LinearFigure(NamedTuple):
     left: Complex[np.ndarray, " n"]
     right: Complex[np.ndarray, " n"]
 
-    def gradient(self) -> AbstractController:
-        """It follows the controller's own state at rest, but takes the grid's equilibrium as fixed."""
+    def gradient(self, names: Sequence[str]) -> Parameters:
+        """The point moves as the state at rest does, which is exact about the start and nearly so after an outage."""
         left, right = np.stack([self.left.real, -self.left.imag]), np.stack([self.right.real, self.right.imag])
-        return jax.device_get(_gradient(self.point, *jax.device_put((left, right))))
+        return jax.device_get(_gradient(self.point, tuple(names), *jax.device_put((left, right))))
 
 
-@eqx.filter_jit
-def _gradient(point: Point, left: Float[Array, "2 n"], right: Float[Array, "2 n"]) -> AbstractController:
+@jit
+def _gradient(point: Point, names: Sequence[str], left: Float[Array, "2 n"], right: Float[Array, "2 n"]) -> Parameters:
     loop = point.equations.loop
-    assert loop.controller is not None
 
-    def form(controller: AbstractController) -> Array:
-        assert loop.units is not None
-        equations = eqx.tree_at(lambda each: each.loop, point.equations, loop.with_controller(controller))
-        rest = equations.pack(equations.rest._replace(controller=controller.start(loop.units)))
+    def form(parameters: Parameters) -> Array:
+        equations = Equations(replaced(loop, parameters))
+        rest = equations.pack(equations.rest)
         y = point.y + (rest - jax.lax.stop_gradient(rest))
 
         def along(direction: Vector) -> Vector:
@@ -43,4 +44,4 @@ def _gradient(point: Point, left: Float[Array, "2 n"], right: Float[Array, "2 n"
 
         return (left * jax.vmap(along)(right)).sum()
 
-    return eqx.filter_grad(form)(loop.controller)
+    return eqx.filter_grad(form)(values_of(loop, names))

@@ -29,7 +29,8 @@ def single_outages(loop: ClosedLoop) -> list[Outage]:
     Those after which no equilibrium is found are left out.
     """
     controller, units, found = loop.controller, loop.units, []
-    assert controller is not None and units is not None
+    if controller is None or units is None:
+        return []
     count, links = len(loop.controlled), len(units.links)
     whole = Stage(0.0, "", np.ones(count, bool), np.ones(links, bool), float(np.sum(np.asarray(units.setpoint))))
     for link in range(links if controller.uses_links(units) else 0):

@@ -5,9 +5,8 @@ from typing import Annotated
 import typer
 
 from ofcjax.cli import terminal
-from ofcjax.cli.options import Device, Force, Out, StudyName
+from ofcjax.cli.options import Device, Force, Out, Set, StudyName, read_study
 from ofcjax.cli.startup import start_jax
-from ofcjax.errors import InputError
 
 Against = Annotated[
     list[str] | None,
@@ -22,6 +21,7 @@ Steps = Annotated[
 def compare(
     study_name: StudyName,
     out: Out,
+    changes: Set = None,
     against: Against = None,
     steps: Steps = None,
     force: Force = False,
@@ -29,22 +29,17 @@ def compare(
 ) -> None:
     """Tune each controller alike, and run the same events under each."""
     start_jax(device)
-    from ofcjax.config.section import suggestion
     from ofcjax.report import compare as report
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
-    from ofcjax.study import compare as contests
     from ofcjax.study.controllers import KINDS
-    from ofcjax.study.custom import gain_settings
-    from ofcjax.study.study import load_study
-    from ofcjax.study.writing import write_study
+    from ofcjax.study.writing import settings_for, write_study
+    from ofcjax.workflows import compare as contests
 
-    for kind in against or ():
-        if kind not in KINDS:
-            raise InputError(f"--against {kind} is no built-in controller. {suggestion(kind, KINDS)}")
+    contests.require_built_in(against or (), "--against")
     folder, timings = OutputFolder(out, force), Timings()
     with timings.stage("load"), terminal.progress("Reading and checking"):
-        study = load_study(study_name)
+        study = read_study(study_name, changes)
         warnings = [*study.warnings, *study.foresee()]
     terminal.warn(warnings)
     with timings.stage("run"), terminal.progress("Compiling, tuning and simulating") as advance:
@@ -55,7 +50,7 @@ def compare(
         write_study(study, folder)
         for kind, entry in contest.entries.items():
             name = f"{kind if kind in KINDS else 'own'}.toml"
-            write_study(entry.study, folder, name, gain_settings(entry.controller, entry.tuned))
+            write_study(entry.study, folder, name, settings_for(entry.tuned, study.settings))
         report.compare_page(study, contest, warnings).write(folder)
     figures = {"study": study.name, **report.as_data(contest)}
     status, seed = "ok" if contest.ranking else "failed", study.settings.tune.seed

@@ -6,6 +6,7 @@ import shlex
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,14 +14,15 @@ import typer
 
 from ofcjax.cli import terminal
 from ofcjax.cli.countdown import Countdown, countdown
-from ofcjax.cli.options import Device, Force, Out, StudyName, refuse_both
+from ofcjax.cli.options import Device, Force, Out, Set, StudyName, read_study, refuse_both
 from ofcjax.cli.startup import start_jax
 
 if TYPE_CHECKING:
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings
-    from ofcjax.study.campaign import Campaign, Findings, Tuned
+    from ofcjax.study.study import Study
     from ofcjax.tune.goal import Goal
+    from ofcjax.workflows.tune import Campaign, Findings, Tuned
 
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the tuning that is in --out.")]
 Sweep = Annotated[
@@ -36,13 +38,14 @@ _FIRST_GUESS_S, _FIRST_GUESS_LOADS = 50, 15
 def tune(
     study_name: StudyName,
     out: Out,
+    changes: Set = None,
     resume: Resume = False,
     sweep: Sweep = False,
     sweep_margin: SweepMargin = False,
     force: Force = False,
     device: Device = "auto",
 ) -> None:
-    """Tune the controller's gains, and confirm them on unseen members."""
+    """Tune the controller's gains or the devices' parameters, and confirm them on unseen members."""
     refuse_both(resume, force)
     saved = [True] * resume  # not empty once --out holds progress of this tuning
     try:
@@ -50,9 +53,12 @@ def tune(
             # The eigenvalue problems are small, and idle BLAS threads would spin on the cores that the runs need.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
             start_jax(device)
-            campaign, found = _tune(study_name, out, (resume, force), (sweep, sweep_margin), clock, saved)
+            campaign, found = _tune(
+                partial(read_study, study_name, changes), out, (resume, force), (sweep, sweep_margin), clock, saved
+            )
     except KeyboardInterrupt:
         flags = ["--sweep"] * sweep + ["--sweep-margin"] * sweep_margin + ["--device", device] * (device != "auto")
+        flags += [word for change in changes or () for word in ("--set", change)]
         command = shlex.join(["ofcjax", "tune", str(study_name), "--out", str(out), *flags, "--resume"])
         terminal.note(
             f"Interrupted. To go on from the last check: {command}"
@@ -64,18 +70,22 @@ def tune(
 
 
 def _tune(
-    study_name: str, out: Path, modes: tuple[bool, bool], sweeps: tuple[bool, bool], clock: Countdown, saved: list[bool]
+    read: "Callable[[], Study]",
+    out: Path,
+    modes: tuple[bool, bool],
+    sweeps: tuple[bool, bool],
+    clock: Countdown,
+    saved: list[bool],
 ) -> "tuple[Campaign, Findings]":
     from ofcjax.report import tuning as report
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings
-    from ofcjax.study.campaign import Campaign, sweep_name
-    from ofcjax.study.checkpoint import Checkpoint
-    from ofcjax.study.study import load_study
+    from ofcjax.workflows.checkpoint import Checkpoint
+    from ofcjax.workflows.tune import Campaign, sweep_name
 
     folder, timings = OutputFolder(out, any(modes)), Timings()
     with timings.stage("load"):
-        study = load_study(study_name)
+        study = read()
         campaign = Campaign(study)
         checkpoint = Checkpoint(study, len(campaign.coordinates.start), folder, resume=modes[0])
         warnings = [*study.warnings, *campaign.warnings, *checkpoint.warnings, *study.foresee()]
@@ -98,7 +108,7 @@ def _tune(
         with timings.stage("confirm"):
             return campaign.confirm(tuning)
 
-    goal = campaign.section.goal
+    goal = campaign.goal
     with _meanwhile(campaign.confirm_start):
         tuned = run(goal, "tuned")
     points = {
@@ -141,9 +151,8 @@ def _write(
     from ofcjax.report.tuning_data import as_data
     from ofcjax.report.tuning_page import tuning_page
     from ofcjax.store.summary import write_summary
-    from ofcjax.study.campaign import sweep_name
-    from ofcjax.study.custom import gain_settings
-    from ofcjax.study.writing import write_study
+    from ofcjax.study.writing import settings_for, write_study
+    from ofcjax.workflows.tune import sweep_name
 
     study, results = campaign.study, {"tuned": found.tuned}
     results |= {
@@ -152,8 +161,7 @@ def _write(
     with timings.stage("write"):
         write_study(study, folder)
         for name, result in results.items():
-            gains = gain_settings(result.tuning.controller, campaign.coordinates.names)
-            write_study(study, folder, f"{name}.toml", gains)
+            write_study(study, folder, f"{name}.toml", settings_for(result.tuning.parameters, study.settings))
         tuning_page(campaign, found, warnings).write(folder)
     figures = as_data(campaign, found)
     status, seed = figures.pop("status"), campaign.section.seed

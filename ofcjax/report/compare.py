@@ -12,10 +12,10 @@ from ofcjax.report.run import describe
 from ofcjax.report.style import COLOURS, GREY, Plot, literal
 from ofcjax.report.tuning import NEVER, censored, number
 from ofcjax.report.words import ABSENT, METRICS, metric
-from ofcjax.study.compare import Contest, Entry
-from ofcjax.study.custom import gain_settings
+from ofcjax.study.custom import plain_values
 from ofcjax.study.study import Study
 from ofcjax.tune.figures import FIGURES
+from ofcjax.workflows.compare import Contest, Entry
 
 _UNITS_DRAWN = 6
 _LEAST_COST_PERCENT = 1e-6
@@ -92,7 +92,7 @@ def as_data(contest: Contest) -> dict[str, Any]:
             "delay_margin_s": entry.delay_margin_s,
             "objective": entry.objective,
             "cannot_win": entry.fault,
-            "gains": {name: value for (_, name), value in gain_settings(entry.controller, entry.tuned).items()},
+            "gains": plain_values(entry.tuned),
         }
         for kind, entry in contest.entries.items()
     }

@@ -7,13 +7,13 @@ import numpy as np
 
 from ofcjax.analysis.names import listed
 from ofcjax.report.words import ABSENT, count
-from ofcjax.study.campaign import Campaign, Findings, Gain, Tuned
 from ofcjax.tune.confirmation import Confirmation, Estimate, LimitCheck
 from ofcjax.tune.figures import FIGURES, SETTLING_TIMES
 from ofcjax.tune.goal import Goal
 from ofcjax.tune.margins import MARGINS
 from ofcjax.tune.obstacles import BOUNDS
 from ofcjax.tune.workload import Trial
+from ofcjax.workflows.tune import Campaign, Findings, Gain, Tuned
 
 COMPARISON_HEADER = ("", "Before", "After", "Change (%)", "Worst before", "Worst after")
 MARGIN_HEADER = ("Margin", "Before", "After")

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ofcjax.study.campaign import Campaign, Findings, Tuned
-from ofcjax.study.custom import gain_settings
+from ofcjax.study.custom import plain_values
 from ofcjax.tune.figures import FIGURES
+from ofcjax.workflows.tune import Campaign, Findings, Tuned
 
 # For each limit that can be swept: the key of its list of points, and that of the limit in each.
 _SWEEP_KEYS = {
@@ -32,7 +32,6 @@ def as_data(campaign: Campaign, found: Findings) -> dict[str, Any]:
 
 def _figures(campaign: Campaign, tuned: Tuned) -> dict[str, Any]:
     (tuning, confirmation), trials = tuned, {"before": tuned.confirmation.before, "after": tuned.confirmation.after}
-    gains = gain_settings(tuning.controller, campaign.coordinates.names)
     return {
         "status": "ok" if confirmation.holds else "limit-broken",
         "objective": confirmation.objective,
@@ -41,7 +40,7 @@ def _figures(campaign: Campaign, tuned: Tuned) -> dict[str, Any]:
         "never_settled": {side: trial.never_settled for side, trial in trials.items()},
         "intervals": confirmation.comparisons(),
         "limits": confirmation.limits,
-        "gains": {name: value for (_, name), value in gains.items()},
+        "gains": plain_values(tuning.parameters),
         "best_step": tuning.progress.best.step,
         "steps": tuning.progress.step,
         "converged": tuning.progress.status == "converged",

@@ -8,7 +8,7 @@ from ofcjax.report import tuning_plots as plots
 from ofcjax.report.page import Page
 from ofcjax.report.run import describe
 from ofcjax.report.words import count
-from ofcjax.study.campaign import SWEEPS, Campaign, Findings
+from ofcjax.workflows.tune import SWEEPS, Campaign, Findings
 
 _MOST_LISTED = 120  # gains
 _METHODS = {"sqp": "Sequential quadratic programming", "adam": "Adam"}

@@ -11,11 +11,11 @@ from matplotlib.ticker import MaxNLocator
 from ofcjax.report import style
 from ofcjax.report.style import COLOURS, GREY, Plot, legend, literal
 from ofcjax.report.tuning import SHOWN, title
-from ofcjax.study.campaign import Gain
 from ofcjax.tune.confirmation import Confirmation
 from ofcjax.tune.descent import Tuning
 from ofcjax.tune.figures import FIGURES
 from ofcjax.tune.workload import Workload
+from ofcjax.workflows.tune import Gain
 
 _DRAWN = FIGURES[:4]
 _MOST_GAINS = 20

@@ -7,7 +7,7 @@ import importlib.util
 import inspect
 import sys
 import traceback
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -17,13 +17,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ofcjax.config.changes import Key
 from ofcjax.config.section import each, suggestion
 from ofcjax.config.source import Source
 from ofcjax.control.base import AbstractController, Measurements, Units, axis_of
 from ofcjax.errors import InputError
 from ofcjax.formats.text import read_bytes
 from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.parameters import Parameters
 
 
 def module_beside(kind: str, source: Source) -> Path | None:
@@ -117,11 +117,11 @@ def check_custom(loop: ClosedLoop) -> None:
         raise InputError(f"{name}.derivative must return P' and the state's rate, shaped {wanted}, but gave {given}")
 
 
-def gain_settings(controller: AbstractController, names: Iterable[str]) -> dict[Key, Any]:
-    """These fields as `changes` for `write_study`. One that holds several arrays, like a network, is one flat list."""
-    values = {name: _arrays(getattr(controller, name)) for name in names}
+def plain_values(parameters: Parameters) -> dict[str, Any]:
+    """As numbers and lists. A parameter that holds several arrays, like a network, is one flat list."""
+    values = {name: _arrays(value) for name, value in parameters.items()}
     return {
-        ("controller", name): (arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=None)).tolist()
+        name: (arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=None)).tolist()
         for name, arrays in values.items()
     }
 
@@ -131,7 +131,7 @@ def _arrays(value: Any) -> list[np.ndarray]:
 
 
 def _filled(template: Any, numbers: np.ndarray) -> Any:
-    """The inverse of `gain_settings`, for one field."""
+    """The inverse of `plain_values`, for one field."""
     arrays, rest = eqx.partition(template, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(arrays)
     if eqx.is_array(template) and template.ndim == 0:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from ofcjax.config.settings import EventsAlone
 from ofcjax.config.source import Source
 from ofcjax.ensemble.members import Listed
 from ofcjax.errors import InputError
@@ -14,7 +15,6 @@ from ofcjax.formats.table import Table, header_of, read_table
 from ofcjax.grid.names import Labels, Names
 from ofcjax.limits import MAX_EVENTS, MAX_MEMBERS, check_limit
 from ofcjax.study.events import row_of
-from ofcjax.study.settings import EventsAlone
 from ofcjax.system import events as tables
 
 _ALWAYS = {"member": int, "time_s": float, "bus": int}

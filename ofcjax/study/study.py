@@ -11,6 +11,7 @@ from typing import Any
 from ofcjax.analysis.feasibility import assumption_warnings
 from ofcjax.analysis.modes import unstable_start
 from ofcjax.config.section import suggestion
+from ofcjax.config.settings import EventsAlone, Settings
 from ofcjax.config.source import Source
 from ofcjax.control.base import AbstractController
 from ofcjax.control.dispatch import AbstractCost
@@ -23,13 +24,12 @@ from ofcjax.limits import MAX_SAMPLED_VALUES, MAX_STUDY_BYTES, check_limit
 from ofcjax.results.result import Result
 from ofcjax.results.timeline import Timeline
 from ofcjax.study.controllers import build_control
-from ofcjax.study.custom import check_custom, gain_settings
+from ofcjax.study.custom import check_custom
 from ofcjax.study.ensemble import build_ensemble
 from ofcjax.study.events import build_events
 from ofcjax.study.grid import read_grid
 from ofcjax.study.plant import Plant
-from ofcjax.study.settings import EventsAlone, Settings
-from ofcjax.study.writing import save
+from ofcjax.study.writing import save, settings_for
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.parameters import places, same_form
@@ -72,7 +72,7 @@ class Study:
         """A study from what a file would hold, such as {"grid": {"case": "grid.raw"}}. Paths start from `folder`."""
         return cls(Source(Path(folder, "study")).changed(sections))
 
-    def updated(self, changes: Mapping[str, Any]) -> "Study":
+    def updated(self, changes: Mapping[Any, Any]) -> "Study":
         """The study with other values, checked as a file's are: {"grid.load_scale": 0.8, "events[1].mw": 50}.
 
         The entries of a list count from 1, and a value of None removes a key.
@@ -95,9 +95,8 @@ class Study:
                 raise source.error(
                     "has been replaced by another law or form. Use `updated` to change its keys.", "controller"
                 )
-            source = source.changed(
-                gain_settings(given, [place.field for place in places(self._loop) if place.group is None])
-            )
+            gains = {place.field: place.of(self._loop) for place in places(self._loop) if place.group is None}
+            source = source.changed(settings_for(gains, self.settings))
         if beyond:
             raise InputError(f"cannot be saved, since a file has no keys for what `{min(beyond)}` gave it", source.path)
         save(source, Path(path))

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from ofcjax.config.changes import Key
 from ofcjax.config.section import Section
+from ofcjax.config.settings import Settings
 from ofcjax.config.source import Source
 from ofcjax.formats.text import read_bytes
 from ofcjax.store.folder import RERUN, OutputFolder, atomic
-from ofcjax.study.custom import module_beside
-from ofcjax.study.settings import Settings
+from ofcjax.study.custom import module_beside, plain_values
+from ofcjax.system.parameters import Parameters
 
 if TYPE_CHECKING:
     from ofcjax.study.study import Study
@@ -51,8 +52,16 @@ def write_study(
     folder.write(name, source.changed({**paths, **(changes or {})}).text)
 
 
-def edited(text: str, changes: Mapping[Key, Any]) -> str:
-    return Source(Path(), text).changed(changes).text
+def settings_for(parameters: Parameters, settings: Settings) -> dict[Key, Any]:
+    """The changes that give a study these values: a gain's in [controller], and a device's in [grid.parameters]."""
+    values = plain_values(parameters)
+    changes: dict[Key, Any] = {("controller", name): value for name, value in values.items() if "." not in name}
+    if devices := {name: value for name, value in values.items() if "." in name}:
+        others = {
+            name: old for name, old in settings.grid.parameters.items() if name.lower() not in map(str.lower, devices)
+        }
+        changes["grid", "parameters"] = others | devices
+    return changes
 
 
 def route(file: Path, folder: Path) -> str:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -22,13 +22,18 @@ if TYPE_CHECKING:
 
 CONTROLLER = "controller"
 
-Parameters = dict[str, Any]  # by full name; each value is an array, or a tree of them such as a neural network
+Parameters = dict[str, Any]  # by name; each value is an array, or a tree of them such as a neural network
 
 
 class Place(NamedTuple):
     name: str  # as it is spelled here
     field: str
     group: int | None  # its position among `Devices.groups`; None in the controller
+
+    @property
+    def short_name(self) -> str:
+        """As the tuner's results give it: a gain goes by its key in [controller]."""
+        return self.field if self.group is None else self.name
 
     def of(self, loop: "ClosedLoop") -> Any:
         return getattr(loop.controller if self.group is None else loop.devices.groups[self.group].model, self.field)
@@ -59,10 +64,14 @@ def find(loop: "ClosedLoop", name: str) -> Place:
     raise InputError(f"{name} is no parameter of {owners[owner]}. {suggestion(field, fields)}")
 
 
+def values_of(loop: "ClosedLoop", names: Iterable[str]) -> Parameters:
+    return {name: find(loop, name).of(loop) for name in names}
+
+
 def replaced(loop: "ClosedLoop", values: Parameters) -> "ClosedLoop":
     """The loop with these values as they are, which must have the shapes of the old."""
     found = [find(loop, name) for name in values]
-    return eqx.tree_at(lambda loop: [place.of(loop) for place in found], loop, list(values.values()))
+    return eqx.tree_at(lambda loop: [place.of(loop) for place in found], loop, [*values.values()]) if found else loop
 
 
 def checked(loop: "ClosedLoop", values: Mapping[str, Any]) -> "ClosedLoop":

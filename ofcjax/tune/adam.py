@@ -12,12 +12,13 @@ import jax
 import numpy as np
 import optax
 
+from ofcjax.config.tune import Schedule
 from ofcjax.tune.coordinates import Vector
 from ofcjax.tune.figures import FIGURES, Figures
 from ofcjax.tune.goal import tail_weights
 from ofcjax.tune.gradient import Differentiator, draw
 from ofcjax.tune.problem import Constraint, Problem
-from ofcjax.tune.progress import LIMITS, AdamState, Check, Progress, Schedule
+from ofcjax.tune.progress import LIMITS, AdamState, Check, Progress
 
 # The prices change the gradient from step to step, so Adam's memory is shorter than usual.
 _ADAM = optax.scale_by_adam(b1=0.5, b2=0.95)
@@ -98,7 +99,7 @@ class Adam:
             chosen, factors = draw(importance, self.differentiate.batch(progress.level), random)
             weights = factors * (in_objective + in_excess * prices[:count])[chosen]
             sharpness = float(np.interp(done, (0, 1), _SHARPNESS))
-            slope = self.differentiate(problem.controller(x), chosen, weights, sharpness, progress.level)
+            slope = self.differentiate(problem.parameters(x), chosen, weights, sharpness, progress.level)
             gradient = coordinates.pull_back(x, slope.gradient)
             for name, constraint in nearest.items():
                 if price := prices[LIMITS.index(name)]:

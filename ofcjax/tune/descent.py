@@ -7,12 +7,14 @@ that met the limits, so the steps only ever propose gains.
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from ofcjax.control.base import AbstractController
+from ofcjax.config.tune import Schedule
 from ofcjax.errors import InputError
+from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.parameters import Parameters, replaced
 from ofcjax.tune.adam import Adam
 from ofcjax.tune.coordinates import Coordinates
 from ofcjax.tune.problem import Problem
-from ofcjax.tune.progress import Progress, Schedule
+from ofcjax.tune.progress import Progress
 from ofcjax.tune.sqp import SQP
 
 _MANY_GAINS = 200  # SQP keeps a matrix with a row and a column for each
@@ -26,9 +28,13 @@ class Tuning(NamedTuple):
     progress: Progress
 
     @property
-    def controller(self) -> AbstractController:
-        """With the best gains."""
-        return self.problem.controller(self.progress.best.x)
+    def parameters(self) -> Parameters:
+        """The best values of those that move."""
+        return self.problem.parameters(self.progress.best.x)
+
+    @property
+    def loop(self) -> ClosedLoop:
+        return replaced(self.problem.work.loop, self.parameters)
 
     @property
     def meets_limits(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from ofcjax.config.tune import TuneSection
 from ofcjax.tune.figures import FIGURES, SMALL, Figures, PerFigure
 
 Limit = float | Literal["start"]
@@ -19,8 +20,8 @@ class Goal:
     """Minimise a weighted mean of figures, each relative to its value under the starting gains, within limits.
 
     Attributes:
-        parameters: the fields of the controller that move; by default those of its `tunable`.
-        bounds: the least and greatest value of a field.
+        parameters: those that move, such as "k_p" or "TGOV1.r"; by default those of the controller's `tunable`.
+        bounds: the least and greatest value of a parameter.
         weights: by name in `FIGURES`.
         limits: the most that a figure may be, where "start" is its value under the starting gains.
         tail: the objective takes each figure's mean over this worst share of the members (CVaR); 1 is the mean.
@@ -48,6 +49,22 @@ class Goal:
             raise ValueError("no weight may be negative, and one must be above 0")
         if not (0 < self.tail <= 1 and 0 < self.limit_tail <= 1):
             raise ValueError("a tail is a share of the members, above 0 and at most 1")
+
+    @classmethod
+    def of(cls, section: TuneSection) -> "Goal":
+        limits = section.limits
+        return cls(
+            parameters=section.parameters,
+            bounds={name: (low, high) for name, (low, high) in section.bounds.items()},
+            weights={name: weight for name, weight in section.weights if weight},
+            limits={name: limit for name, limit in limits if name in FIGURES and limit != "none"},
+            tail=section.tail,
+            limit_tail=limits.tail,
+            min_damping_ratio=limits.min_damping_ratio,
+            min_decay_per_s=limits.min_decay_per_s,
+            min_delay_margin_s=limits.min_delay_margin_s,
+            stable_after_outages=limits.stable_after_outages,
+        )
 
     def with_limit(self, name: str, limit: Limit) -> "Goal":
         """On a figure, or on "delay_margin_s"."""

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ofcjax.control.base import AbstractController
 from ofcjax.ensemble.sharding import rows
 from ofcjax.ensemble.solve import ADAPTIVE, ADAPTIVE_TOLERANCE
+from ofcjax.solvers.compiled import jit
 from ofcjax.system.batch import ladder_for, simulate_batch
 from ofcjax.system.events import Events, LoadSteps
 from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.parameters import Parameters, replaced
 from ofcjax.system.simulate import Status, simulate
 from ofcjax.tune.figures import Figures, smooth_figures, true_figures
 from ofcjax.tune.parallel import in_parallel
@@ -25,7 +26,7 @@ COARSE_ERROR, _FINE_ERROR = 12.0, 5.0
 
 
 class Slope(NamedTuple):
-    gradient: AbstractController  # to which a failed member adds nothing
+    gradient: Parameters  # to which a failed member adds nothing
     figures: Figures  # the true ones; those of a failed member mean nothing
     smooth: Figures  # their stand-ins, of which this is the gradient
     failed: Bool[np.ndarray, " member"]
@@ -50,28 +51,28 @@ class Differentiator:
 
     def __call__(
         self,
-        controller: AbstractController,
+        parameters: Parameters,
         chosen: Int[np.ndarray, " member"],
         weights: Figures,
         sharpness: float,
         level: int,
     ) -> Slope:
         """`level` is the refinement of the fast path."""
-        loop = self.work.loop.with_controller(controller)
         fast = (self.work.instants[chosen] > 0) & (level < ADAPTIVE)
         groups = [np.flatnonzero(fast)[k : k + self.width] for k in range(0, fast.sum(), self.width)]
-        jobs = [partial(self._fast, loop, chosen[group], weights[group], sharpness, level) for group in groups]
+        jobs = [partial(self._fast, parameters, chosen[group], weights[group], sharpness, level) for group in groups]
         for k in np.flatnonzero(~fast):
             groups.append(np.array([k]))
-            jobs.append(
-                partial(self._adaptive, self.work.loop_of(chosen[k], controller), chosen[k], weights[k], sharpness)
-            )
+            jobs.append(partial(self._adaptive, parameters, chosen[k], weights[k], sharpness))
         gradients, *columns = zip(*in_parallel(jobs), strict=True)
         order = np.argsort(np.concatenate(groups))
         gradient = jax.tree.map(lambda *terms: sum(terms), *gradients)
         return Slope(gradient, *(np.concatenate(column)[order] for column in columns))
 
-    def _fast(self, loop: ClosedLoop, chosen: np.ndarray, weights: Figures, sharpness: float, level: int) -> tuple:
+    def _fast(
+        self, parameters: Parameters, chosen: np.ndarray, weights: Figures, sharpness: float, level: int
+    ) -> tuple:
+        differentiate = partial(_fast_gradient, self.work.loop, parameters)
         count, padded = len(chosen), np.minimum(np.arange(self.width), len(chosen) - 1)
         steps, weights = rows(self.work.members.load_steps, chosen[padded]), weights[padded]
         weights[count:] = 0
@@ -82,24 +83,26 @@ class Differentiator:
             level,
             int(self.work.instants.max()),
         )
-        gradient, (metrics, smooth, error) = jax.device_get(_fast_gradient(loop, steps, weights, *settings))
+        gradient, (metrics, smooth, error) = jax.device_get(differentiate(steps, weights, *settings))
         failed = ~np.isfinite(error)
         if failed.any():  # a weight of 0 does not stop a NaN, so these members must not run at all
             kept = ~failed[:, None]
             steps = steps._replace(mw=kept * steps.mw, mvar=kept * steps.mvar)
-            gradient, _ = jax.device_get(_fast_gradient(loop, steps, kept * weights, *settings))
-        return self._part(loop, gradient, rows(metrics, slice(count)), smooth[:count], failed[:count])
+            gradient, _ = jax.device_get(differentiate(steps, kept * weights, *settings))
+        return self._part(gradient, rows(metrics, slice(count)), smooth[:count], failed[:count])
 
-    def _adaptive(self, loop: ClosedLoop, member: int, weights: np.ndarray, sharpness: float) -> tuple:
+    def _adaptive(self, parameters: Parameters, member: int, weights: np.ndarray, sharpness: float) -> tuple:
         settings = (np.asarray(sharpness), np.asarray(self.work.band_hz), self.until_s)
-        events = rows(self.work.members, member)
-        (gradient, _), (metrics, smooth, status) = jax.device_get(adaptive_gradient(loop, events, weights, *settings))
-        return self._part(loop, gradient, rows(metrics, None), smooth[None], status[None] != Status.OK)
+        found = adaptive_gradient(
+            self.work.loop_of(member), parameters, rows(self.work.members, member), weights, *settings
+        )
+        (gradient, _), (metrics, smooth, status) = jax.device_get(found)
+        return self._part(gradient, rows(metrics, None), smooth[None], status[None] != Status.OK)
 
-    def _part(self, loop: ClosedLoop, gradient: Any, metrics: Any, smooth: Figures, failed: np.ndarray) -> tuple:
+    def _part(self, gradient: Any, metrics: Any, smooth: Figures, failed: np.ndarray) -> tuple:
         if failed.all() or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)):
             gradient, failed = jax.tree.map(np.zeros_like, gradient), np.ones_like(failed)
-        return gradient, true_figures(metrics, failed, loop.frequency_hz, self.work.until_s), smooth, failed
+        return gradient, true_figures(metrics, failed, self.work.loop.frequency_hz, self.work.until_s), smooth, failed
 
 
 def level_for(trial: Trial, least: int) -> int:
@@ -122,9 +125,10 @@ def draw(
     return chosen, (times / (count * chance[chosen]))[:, None]
 
 
-@eqx.filter_jit
+@jit
 def _fast_gradient(
     loop: ClosedLoop,
+    parameters: Parameters,
     steps: LoadSteps,
     weights: ArrayLike,
     sharpness: ArrayLike,
@@ -133,26 +137,31 @@ def _fast_gradient(
     level: int,
     instants: int,
 ) -> tuple:
-    def total(controller: AbstractController) -> tuple[Array, tuple]:
-        run = simulate_batch(ladder_for(loop.with_controller(controller), until_s, level), steps, band_hz, instants)
+    def total(parameters: Parameters) -> tuple[Array, tuple]:
+        run = simulate_batch(ladder_for(replaced(loop, parameters), until_s, level), steps, band_hz, instants)
         figures = jax.vmap(smooth_figures, (0, 0, None, None))(run.metrics, run.response, band_hz, sharpness)
         return (weights * figures).sum(), (run.metrics, figures, run.error)
 
-    return eqx.filter_grad(total, has_aux=True)(loop.controller)
+    return eqx.filter_grad(total, has_aux=True)(parameters)
 
 
-@eqx.filter_jit
+@jit
 def adaptive_gradient(
-    loop: ClosedLoop, events: Events, weights: ArrayLike, sharpness: ArrayLike, band_hz: Any, until_s: float
+    loop: ClosedLoop,
+    parameters: Parameters,
+    events: Events,
+    weights: ArrayLike,
+    sharpness: ArrayLike,
+    band_hz: Any,
+    until_s: float,
 ) -> tuple:
-    """For one member: the gradients for the controller and for the MW of each load step; and how it ran."""
+    """For one member: the gradients for these parameters and for the MW of each load step; and how it ran."""
 
     def total(moving: tuple) -> tuple[ArrayLike, tuple]:
-        controller, mw = moving
+        parameters, mw = moving
         moved = events if mw is None else eqx.tree_at(lambda events: events.load_steps.mw, events, mw)
-        controlled = loop if controller is None else loop.with_controller(controller)
-        run = simulate(controlled, moved, until_s, band_hz=band_hz, tolerance=ADAPTIVE_TOLERANCE)
+        run = simulate(replaced(loop, parameters), moved, until_s, band_hz=band_hz, tolerance=ADAPTIVE_TOLERANCE)
         figures = smooth_figures(run.metrics, run.response, band_hz, sharpness)
         return weights @ figures, (run.metrics, figures, run.status)
 
-    return eqx.filter_grad(total, has_aux=True)((loop.controller, events.load_steps and events.load_steps.mw))
+    return eqx.filter_grad(total, has_aux=True)((parameters, events.load_steps and events.load_steps.mw))

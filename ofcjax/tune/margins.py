@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 
 from ofcjax.analysis.derivative import LinearFigure
 from ofcjax.analysis.linear import flatten, linearise, start_point
@@ -14,8 +13,8 @@ from ofcjax.analysis.margin import Loci
 from ofcjax.analysis.messages import MessageLoop, sends_messages
 from ofcjax.analysis.modes import RESOLUTION_PER_S, Modes
 from ofcjax.analysis.outages import Outage, single_outages
-from ofcjax.control.base import AbstractController
 from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.parameters import Parameters, replaced, values_of
 from ofcjax.tune.goal import Goal
 
 MARGINS = ("damping_ratio", "decay_per_s", "delay_margin_s", "outage_decay_per_s")
@@ -64,7 +63,7 @@ class Stability:
     def __init__(self, loop: ClosedLoop) -> None:
         self.loop, self.sends_messages = loop, sends_messages(loop)
         self._start = _Analysis(loop)
-        self._latest: dict[bytes, _Analysis] = {}
+        self._latest: dict[tuple, _Analysis] = {}
 
     @cached_property
     def outages(self) -> dict[int, Outage]:
@@ -81,28 +80,28 @@ class Stability:
             floors["outage_decay_per_s"] = 0.0
         return floors
 
-    def margins(self, controller: AbstractController, wanted: Sequence[str] = MARGINS) -> Margins:
+    def margins(self, parameters: Parameters, wanted: Sequence[str] = MARGINS) -> Margins:
         """The last two cost the most, and are None unless they are `wanted`."""
-        analysis, delay_s, after = self._analysis(controller), None, None
+        analysis, delay_s, after = self._analysis(parameters), None, None
         if "delay_margin_s" in wanted and self.sends_messages:
             delay_s = analysis.delay_margin_s
         if "outage_decay_per_s" in wanted:
-            after = min(self.outage_decays(controller).values(), default=None)
+            after = min(self.outage_decays(parameters).values(), default=None)
         return Margins(*analysis.damping, delay_s, after)
 
-    def outage_decays(self, controller: AbstractController) -> dict[int, float]:
+    def outage_decays(self, parameters: Parameters) -> dict[int, float]:
         """The slowest rate of decay after each guarded outage."""
-        analysis = self._analysis(controller)
+        analysis = self._analysis(parameters)
         return {k: analysis.decay_after(k, outage) for k, outage in self.outages.items()}
 
-    def weak_outages(self, controller: AbstractController) -> list[int]:
+    def weak_outages(self, parameters: Parameters) -> list[int]:
         """Those that should steer the steps from these gains, the weakest first."""
-        decays = self.outage_decays(controller)
+        decays = self.outage_decays(parameters)
         return sorted((k for k in decays if decays[k] < self._cushion(k) / 4), key=lambda k: decays[k])[:_MODES]
 
-    def approaches(self, controller: AbstractController, floors: Floors, outages: Sequence[int]) -> Iterator[Approach]:
+    def approaches(self, parameters: Parameters, floors: Floors, outages: Sequence[int]) -> Iterator[Approach]:
         """All that is near a floor, about the start and after these outages."""
-        analysis = self._analysis(controller)
+        analysis = self._analysis(parameters)
         if ratio := floors.get("damping_ratio"):
             figures = analysis.modes.damping_ratios(_MODES, _NEAR * ratio)
             yield from _against("damping_ratio", None, figures, ratio * (1 + _INSIDE))
@@ -134,10 +133,10 @@ class Stability:
         start = self._start.damping[1] if outage is None else self._start.decay_after(outage, self.outages[outage])
         return min(_CUSHION_PER_S, max(start, 0) / 2) if start >= -RESOLUTION_PER_S else _CUSHION_PER_S / 10
 
-    def _analysis(self, controller: AbstractController) -> "_Analysis":
-        if (key := _key(controller)) == _key(self.loop.controller):
+    def _analysis(self, parameters: Parameters) -> "_Analysis":
+        if (key := _key(parameters)) == _key(values_of(self.loop, parameters)):
             return self._start
-        self._latest[key] = found = self._latest.pop(key, None) or _Analysis(self.loop.with_controller(controller))
+        self._latest[key] = found = self._latest.pop(key, None) or _Analysis(replaced(self.loop, parameters))
         if len(self._latest) > _KEPT:
             del self._latest[next(iter(self._latest))]
         return found
@@ -188,5 +187,5 @@ def _finite(shortfall: float) -> float:
     return min(max(shortfall, -1e3), 1e3)
 
 
-def _key(controller: AbstractController | None) -> bytes:
-    return flatten(jax.tree.leaves(eqx.filter(controller, eqx.is_array))).tobytes()
+def _key(parameters: Parameters) -> tuple:
+    return *sorted(parameters), flatten(eqx.filter(parameters, eqx.is_array)).tobytes()

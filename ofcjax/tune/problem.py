@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ofcjax.control.base import AbstractController, Bounds
-from ofcjax.errors import InputError
-from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.parameters import Parameters
 from ofcjax.tune.coordinates import Coordinates, Vector
 from ofcjax.tune.figures import FIGURES, SETTLING_TIMES, SMALL, Figures, PerFigure
 from ofcjax.tune.goal import Goal, influences, tail_mean, tail_weights
@@ -44,7 +42,7 @@ class Problem:
     ) -> None:
         self.work, self.goal, self.stability = work, goal, stability or Stability(work.loop)
         self._caution = _STANDARD_ERRORS * math.sqrt(1 / max(len(work) - 1, 1) + 1 / unseen) if unseen else 0
-        self.coordinates = coordinates_for(work.loop, goal)
+        self.coordinates = Coordinates(work.loop, goal.parameters, goal.bounds)
         self.floors, self.start = self.stability.floors(goal), work.start
         self.prices, ceilings = goal.prices(self.start.figures), goal.ceilings(self.start.figures)
         follows = np.array([goal.follows_start(name) for name in FIGURES])
@@ -54,10 +52,10 @@ class Problem:
         # A limit far below the start must not outweigh all the others.
         at_start = np.maximum(tail_mean(self.start.figures, goal.limit_tail), SMALL)
         self.scales = np.maximum(np.where(np.isfinite(ceilings), ceilings, 0), at_start)
-        self._trial = lru_cache(2)(lambda x: work.trial(self.controller(np.frombuffer(x))))
+        self._trial = lru_cache(2)(lambda x: work.trial(self.parameters(np.frombuffer(x))))
 
-    def controller(self, x: Vector) -> AbstractController:
-        return self.coordinates.controller(x, _DIGITS)
+    def parameters(self, x: Vector) -> Parameters:
+        return self.coordinates.parameters(x, _DIGITS)
 
     def differentiator(self, width: int | None) -> Differentiator:
         """Its runs end soon after the starting gains have settled: the rest costs time, and has no gradient."""
@@ -70,7 +68,7 @@ class Problem:
 
     def trial(self, x: Vector) -> Trial:
         """Every training member, each on a path that meets the solver's tolerance."""
-        unmoved = np.array_equal(self.coordinates.values(x), self.coordinates.gather(self.work.controller))
+        unmoved = np.array_equal(self.coordinates.values(x), self.coordinates.gather(self.coordinates.first))
         return self.start if unmoved else self._trial(x.tobytes())
 
     def objective(self, figures: Figures) -> float:
@@ -103,9 +101,9 @@ class Problem:
         """Those of the margins that are near their floors, about the start and after these outages."""
 
         def gradient(approach: Approach) -> Vector:
-            return (
-                approach.slope * self.coordinates.pull_back(x, approach.figure.gradient()) if approach.figure else 0 * x
-            )
+            if approach.figure is None:
+                return 0 * x
+            return approach.slope * self.coordinates.pull_back(x, approach.figure.gradient(self.coordinates.names))
 
         return [
             Constraint(
@@ -115,20 +113,20 @@ class Problem:
                 each.outage,
                 each.figure.eigenvalue if each.figure else 0j,
             )
-            for each in self.stability.approaches(self.controller(x), self.floors, outages)
+            for each in self.stability.approaches(self.parameters(x), self.floors, outages)
         ]
 
     def diverges(self, x: Vector) -> bool:
         """Whether a mode grows so fast that runs of the members would mean nothing."""
-        return self.stability.margins(self.controller(x), ()).decay_per_s * self.work.until_s < -1
+        return self.stability.margins(self.parameters(x), ()).decay_per_s * self.work.until_s < -1
 
     def checked(self, progress: Progress, x: Vector) -> Progress:
         """With a check of these gains. It has no violation if they meet every limit and no member newly fails."""
-        trial, controller = self.trial(x), self.controller(x)
+        trial, parameters = self.trial(x), self.parameters(x)
         on_members = np.maximum(self.excess(trial), 0).sum() + (trial.failed & ~self.start.failed).sum()
 
         def check(limits: Sequence[str]) -> Check:
-            shortfalls = self.stability.margins(controller, limits).shortfalls(self.floors)
+            shortfalls = self.stability.margins(parameters, limits).shortfalls(self.floors)
             violation = float(on_members + sum(max(each, 0) for each in shortfalls.values()))
             return Check(progress.step, x, self.objective(trial.figures), violation, trial.figures.mean(axis=0))
 
@@ -136,7 +134,7 @@ class Problem:
         found, watched = check([name for name in self.floors if name != "outage_decay_per_s"]), progress.watched
         if "outage_decay_per_s" in self.floors and (not progress.checks or found.rank < progress.best.rank):
             found = check(list(self.floors))
-            watched = tuple(sorted({*watched, *self.stability.weak_outages(controller)}))
+            watched = tuple(sorted({*watched, *self.stability.weak_outages(parameters)}))
         level = progress.level if self.diverges(x) else level_for(trial, progress.level)
         return progress._replace(checks=(*progress.checks, found), watched=watched, level=level)
 
@@ -149,19 +147,3 @@ class Problem:
 def _upward_spread(values: Figures) -> PerFigure:
     """The standard deviation, were the lower half like the upper. A member that gains a lot endangers no limit."""
     return np.sqrt(2 * np.mean(np.maximum(values - values.mean(axis=0), 0) ** 2, axis=0))
-
-
-def coordinates_for(loop: ClosedLoop, goal: Goal) -> Coordinates:
-    """A field that the controller does not offer may still be named, and is then kept positive if it starts so."""
-    controller = loop.controller
-    if controller is None or loop.units is None:
-        raise InputError("there is no controller to tune")
-    offered = controller.tunable(loop.units)
-    possible: dict[str, Bounds] = AbstractController.tunable(controller, loop.units) | offered
-    names = list(offered if goal.parameters is None else goal.parameters)
-    for name in (*names, *goal.bounds):
-        if name not in possible:
-            raise InputError(f"{name} is no gain of this controller, which has {', '.join(possible) or 'none'}")
-        if name not in names:
-            raise InputError(f"{name} has bounds, but is not among the parameters that move: {', '.join(names)}")
-    return Coordinates(controller, {name: possible[name] for name in names}, goal.bounds)

@@ -1,6 +1,5 @@
-"""The settings of a search, and all that it needs to go on after a break."""
+"""All that a search needs to go on after a break."""
 
-import dataclasses
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,20 +12,7 @@ from ofcjax.tune.margins import MARGINS
 LIMITS = (*FIGURES, *MARGINS)
 
 PerLimit = Float[np.ndarray, " limit"]  # in the order of `LIMITS`
-Method = Literal["auto", "sqp", "adam"]
 Status = Literal["unjudged", "running", "converged", "out-of-steps"]  # the first: any checks must be made again
-
-
-@dataclasses.dataclass(frozen=True)
-class Schedule:
-    """`batch` is the number of members in one batch of gradients: by default 16, or fewer where they cost more."""
-
-    steps: int = 120
-    batch: int | None = None
-    learning_rate: float = 0.2  # about the largest change of a gain's logarithm in the first step
-    check_every: int = 10
-    seed: int = 0
-    method: Method = "auto"
 
 
 class Check(NamedTuple):

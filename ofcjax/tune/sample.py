@@ -58,7 +58,7 @@ class Sample:
         return None if (slope.failed & ~self._first.failed).any() else self._local(x, slope, margins)
 
     def _evaluate(self, x: Vector) -> list[Any]:
-        slope = partial(self._slope, self.problem.controller(x), weights=self._in_objective)
+        slope = partial(self._slope, self.problem.parameters(x), weights=self._in_objective)
         return in_parallel([slope, partial(self.problem.margin_constraints, x, self.watched)])
 
     def _local(self, x: Vector, slope: Slope, margins: list[Constraint]) -> Local:
@@ -67,7 +67,7 @@ class Sample:
 
         def gradient(figure: int) -> Vector:
             weights = self._in_excess * (np.arange(len(FIGURES)) == figure)
-            found = self._slope(problem.controller(x), weights=weights)
+            found = self._slope(problem.parameters(x), weights=weights)
             return problem.coordinates.pull_back(x, found.gradient)
 
         excess = self._excess + (self._in_excess * moved).sum(axis=0)

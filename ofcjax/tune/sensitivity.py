@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ofcjax.config.tune import Schedule
 from ofcjax.tune.descent import Tuning
 from ofcjax.tune.figures import FIGURES, SMALL
 from ofcjax.tune.obstacles import Slopes
-from ofcjax.tune.progress import Schedule
 
 _BATCHES = 2
 _SHARPNESS = 10.0
@@ -17,11 +17,8 @@ def mean_slopes(tuning: Tuning, schedule: Schedule) -> Slopes:
     It is taken over the first training members, through the compiled code of the training, and so through the
     figures' stand-ins.
     """
-    problem, (x, means), level = (
-        tuning.problem,
-        (tuning.progress.best.x, tuning.progress.best.means),
-        tuning.progress.level,
-    )
+    problem, best, level = tuning.problem, tuning.progress.best, tuning.progress.level
+    x, means = best.x, best.means
     differentiate = problem.differentiator(schedule.batch)
     chosen = np.arange(len(problem.work))[: _BATCHES * differentiate.batch(level)]
 
@@ -29,7 +26,7 @@ def mean_slopes(tuning: Tuning, schedule: Schedule) -> Slopes:
         if means[figure] < 1e-6 * SMALL[figure] or problem.diverges(x):
             return 0 * x
         weights = np.tile(np.eye(len(FIGURES))[figure] / len(chosen), (len(chosen), 1))
-        slope = differentiate(tuning.controller, chosen, weights, _SHARPNESS, level)
+        slope = differentiate(tuning.parameters, chosen, weights, _SHARPNESS, level)
         return problem.coordinates.pull_back(x, slope.gradient)
 
     return np.array([row(figure) for figure in range(len(FIGURES))])

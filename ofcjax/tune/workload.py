@@ -1,4 +1,4 @@
-"""A loop with the members on which its controller is judged."""
+"""A loop with the members on which its parameters are judged."""
 
 import itertools
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.members import fast_instants
 from ofcjax.system.metrics import Metrics
+from ofcjax.system.parameters import Parameters, replaced
 from ofcjax.system.simulate import Status
 from ofcjax.tune.figures import FIGURES, SETTLING_TIMES, Figures, true_figures, unsettled
 
@@ -27,7 +28,7 @@ _SAMPLES = 301
 
 
 class Trial(NamedTuple):
-    """How one controller does."""
+    """How one set of parameters does."""
 
     figures: Figures
     failed: Bool[np.ndarray, " member"]
@@ -70,13 +71,11 @@ class Workload:
         tolerance: float = TIGHT_TOLERANCE,
         variants: Sequence[ClosedLoop] | None = None,
     ) -> None:
-        if loop.controller is None:
-            raise InputError("there is no controller to tune")
         if not any(np.any(np.less(times, until_s)) for times in members.instants):
             raise InputError("no member has an event before the run ends, so there is nothing to tune for")
         if np.ndim(members.instants[0]) != 2:
             raise ValueError("members need a leading axis: `stack([events])` makes one member of a run's events")
-        self.loop, self.controller, self.variants, self.tolerance = loop, loop.controller, variants, tolerance
+        self.loop, self.variants, self.tolerance = loop, variants, tolerance
         self.members, self.until_s = Events(**jax.device_get(members.tables)), float(until_s)
         self.band_hz, self.solver, self.times_s = band_hz, solver, np.linspace(0, until_s, _SAMPLES)
         # As `fast_instants`: 0 for a member that needs the adaptive path.
@@ -88,23 +87,31 @@ class Workload:
     @cached_property
     def start(self) -> Trial:
         """Under the starting gains."""
-        return self.trial(self.controller)
+        return self.trial({})
 
     @property
     def _levels(self) -> int:
         """Those of the fast path that one compilation serves: all on a detailed grid, which has an extra one."""
         return finest + 1 if (finest := finest_refinement(self.loop)) >= ADAPTIVE else 1
 
-    def loop_of(self, member: int, controller: AbstractController) -> ClosedLoop:
-        return (self.loop if self.variants is None else self.variants[member]).with_controller(controller)
+    def loop_of(self, member: int) -> ClosedLoop:
+        return self.loop if self.variants is None else self.variants[member]
 
-    def trial(self, controller: AbstractController, fast: bool = True) -> Trial:
+    def under(self, controller: AbstractController) -> "Workload":
+        """The same members under another control law."""
+        variants = self.variants and [loop.with_controller(controller) for loop in self.variants]
+        settings: dict[str, Any] = {"band_hz": self.band_hz, "solver": self.solver, "tolerance": self.tolerance}
+        return Workload(
+            self.loop.with_controller(controller), self.members, self.until_s, variants=variants, **settings
+        )
+
+    def trial(self, parameters: Parameters, fast: bool = True) -> Trial:
         """A member takes the fast path if that is allowed and accurate enough, and otherwise the adaptive one.
 
         Refining the fast path would be quicker to run, but unless its levels share one compilation, each takes longer
         to compile than that saves.
         """
-        loop, count = self.loop.with_controller(controller), len(self)
+        loop, count = replaced(self.loop, parameters), len(self)
         solver: Solver = "adaptive" if self.solver == "auto" else self.solver
         settings: dict[str, Any] = {"band_hz": self.band_hz, "times_s": self.times_s, "tolerance": self.tolerance}
         solve = MemberSolver(loop, self.until_s, solver=solver, **settings)
@@ -123,7 +130,7 @@ class Workload:
                 due[chosen] = level + np.ceil(np.log(error[chosen].clip(1, 1e9)) / np.log(4))  # each quarters it
                 keep(chosen, metrics)
         if len(chosen := np.flatnonzero(~(error <= 1))):
-            own = self.variants and [self.loop_of(member, controller) for member in chosen.tolist()]
+            own = self.variants and [replaced(self.loop_of(member), parameters) for member in chosen.tolist()]
             outcomes = solve(rows(self.members, chosen), own)
             failed[chosen], deviation_hz[chosen] = outcomes.status != Status.OK, outcomes.deviation_hz
             keep(chosen, outcomes.metrics)

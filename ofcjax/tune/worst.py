@@ -88,7 +88,7 @@ def worst_placement(
 
 def _run(loop: ClosedLoop, steps: LoadSteps, until_s: float) -> Placement:
     weights = np.array([name == "dip_hz" for name in FIGURES], float)
-    found = adaptive_gradient(loop, Events(steps), weights, np.asarray(1.0), np.asarray(BAND_HZ), float(until_s))
+    found = adaptive_gradient(loop, {}, Events(steps), weights, np.asarray(1.0), np.asarray(BAND_HZ), float(until_s))
     (_, slope), (metrics, _, status) = jax.device_get(found)
     dip_hz = max(loop.frequency_hz - metrics.nadir_hz, metrics.peak_hz - loop.frequency_hz)
     return Placement(np.asarray(steps.mw), float(dip_hz), Status(status), np.where(status == Status.OK, slope, 0))

@@ -100,8 +100,8 @@ def moved(loop, distance):
 
 
 def slope_of(figure):
-    gradient = figure.gradient()
-    return np.sum([getattr(gradient, name) for name in MOVED] * DIRECTION)
+    gradient = figure.gradient(MOVED)
+    return np.sum([gradient[name] for name in MOVED] * DIRECTION)
 
 
 def loci_at(point):

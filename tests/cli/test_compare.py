@@ -6,8 +6,8 @@ import os
 import numpy as np
 import pytest
 
-from ofcjax import load_study
-from ofcjax.study.compare import entrants
+from ofcjax import compare_controllers, load_study
+from ofcjax.workflows.compare import entrants
 from tests.control.support import MAX_MW, A, B, cheapest_mw, step, study_of, text_of
 
 slow = pytest.mark.skipif(not os.environ.get("OFCJAX_SLOW"), reason="takes minutes; set OFCJAX_SLOW=1")
@@ -76,3 +76,9 @@ def test_the_paper(ofcjax, tmp_path):
     runs = summary["runs"]
     assert runs["direct"]["nadir_hz"] > runs["retuned"]["nadir_hz"] > runs["governor"]["nadir_hz"]
     assert len(list(tmp_path.glob("*.png"))) == 16
+
+
+def test_the_python_form_ranks_the_rivals():
+    table = compare_controllers(load_study("load-steps"), steps=0)
+    assert sorted(table.index) == ["agc", "centralized", "dai", "droop", "primal-dual"]
+    assert table["objective"].is_monotonic_increasing and table.at["primal-dual", "objective"] == pytest.approx(1)

@@ -10,8 +10,8 @@ from ofcjax import load_study
 from ofcjax.analysis.linear import start_point
 from ofcjax.analysis.margin import delay_margin_s
 from ofcjax.cli import main
-from ofcjax.study.checkpoint import Checkpoint
 from ofcjax.tune.workload import Workload
+from ofcjax.workflows.checkpoint import Checkpoint
 from tests.manual import run_examples
 from tests.tune.support import SAMPLES, UNTIL_S, variant
 
@@ -38,7 +38,7 @@ def test_the_tuned_study_gives_the_reported_figures_wherever_it_lies(tuned, tmp_
     assert "# gentle" in path.read_text()
     study = load_study(path)
     again = Workload(study.closed_loop(), study.members(found["unseen_members"]), UNTIL_S)
-    means = again.trial(again.controller).means
+    means = again.trial({}).means
     assert means["dip_hz"] == pytest.approx(found["after"]["dip_hz"], abs=1e-4)
     assert means["settling_s"] == pytest.approx(found["after"]["settling_s"], rel=0.01)
     assert found["after"]["settling_s"] < found["before"]["settling_s"]
@@ -149,7 +149,7 @@ def test_members_keep_their_own_inertia(tuned, ofcjax, tmp_path):
     ("changes", "words"),
     [
         ({"tune.step": 3}, "Did you mean steps?"),
-        ({"tune.parameters": ["k_i"]}, "k_i is no gain of this controller"),
+        ({"tune.parameters": ["k_i"]}, "k_i is no parameter of controller"),
         ({"tune.parameters": ["k_p"], "tune.bounds.tau": [0.1, 1]}, "not among the parameters"),
         ({"tune.bounds.tau": [5, 6]}, "no room for tau"),
         ({"tune.bounds.k_p": [2, 1]}, "least value first"),

@@ -6,7 +6,6 @@ from scipy.optimize import brentq
 from ofcjax.config.source import Source
 from ofcjax.formats.text import read_text
 from ofcjax.study.study import EXAMPLES, Study
-from ofcjax.study.writing import edited
 
 # The paper's Table I.
 A, B = np.array([9e-5, 14e-5, 10e-5, 8e-5]), np.array([0.032, 0.030, 0.032, 0.032])
@@ -18,7 +17,7 @@ def text_of(example, events=None, **sections):
     changes = {(section, key): value for section, keys in sections.items() for key, value in keys.items()}
     if events is not None:
         changes["events",] = events or None
-    return edited(read_text(EXAMPLES / f"{example}.toml"), changes)
+    return Source(EXAMPLES, read_text(EXAMPLES / f"{example}.toml")).changed(changes).text
 
 
 def study_of(example, events=None, **sections):

@@ -14,12 +14,11 @@ from ofcjax.analysis.margin import delay_margin_s
 from ofcjax.analysis.modes import Modes
 from ofcjax.report.tuning import gain_rows
 from ofcjax.store.folder import OutputFolder
-from ofcjax.study.campaign import Campaign
-from ofcjax.study.custom import gain_settings
 from ofcjax.study.together import run_together
-from ofcjax.study.writing import write_study
+from ofcjax.study.writing import settings_for, write_study
 from ofcjax.tune.goal import Goal
 from ofcjax.tune.progress import Check, Progress
+from ofcjax.workflows.tune import Campaign
 from tests.control.support import step, text_of
 from tests.manual import blocks
 
@@ -50,8 +49,8 @@ def test_gains_become_arrays_that_can_be_tuned(tmp_path):
     np.testing.assert_array_equal([loop.controller.k_prop, loop.controller.k_int], [[1] * 4, [2] * 4])
     loop = load(tmp_path, "mine:Neural", NEURAL, width=3).closed_loop()
     assert loop.controller.tunable(loop.units) == {"k_int": (0, np.inf), "network": (-np.inf, np.inf)}
-    slope = Modes(linearise(start_point(loop))).damping_ratios()[0].gradient()
-    assert slope.network.layers[0].weight.shape == (3, 2) and slope.network.layers[0].weight.all()
+    slope = Modes(linearise(start_point(loop))).damping_ratios()[0].gradient(["network"])["network"]
+    assert slope.layers[0].weight.shape == (3, 2) and slope.layers[0].weight.all()
 
 
 @pytest.mark.parametrize("name", ["tuned.toml", "rerun/study.toml"])
@@ -59,7 +58,12 @@ def test_a_networks_weights_survive_being_written_to_another_folder(tmp_path, na
     study = load(tmp_path, "mine:Neural", NEURAL, width=3)
     arrays, rest = eqx.partition(study.closed_loop().controller, eqx.is_array)
     tuned = eqx.combine(jax.tree.map(lambda leaf: np.asarray(leaf) + 0.125, arrays), rest)
-    write_study(study, OutputFolder(tmp_path / "out"), name, gain_settings(tuned, ["k_int", "network"]))
+    write_study(
+        study,
+        OutputFolder(tmp_path / "out"),
+        name,
+        settings_for({"k_int": tuned.k_int, "network": tuned.network}, study.settings),
+    )
     (tmp_path / "mine.py").unlink()
     found = eqx.filter(load_study(tmp_path / "out" / name).closed_loop().controller, eqx.is_array)
     jax.tree.map(np.testing.assert_array_equal, found, eqx.filter(tuned, eqx.is_array))
@@ -86,7 +90,7 @@ def test_a_network_is_left_to_adam_and_shown_as_one_row(tmp_path):
     campaign = Campaign(load(tmp_path, "mine:Neural", NEURAL, width=3))
     space = campaign.coordinates
     progress = Progress(0, space.start, checks=(Check(0, space.start, 1.0, 0.0, None),))
-    rows = gain_rows(campaign.gains(SimpleNamespace(progress=progress, controller=space.controller(space.start))))
+    rows = gain_rows(campaign.gains(SimpleNamespace(progress=progress, parameters=space.parameters(space.start))))
     assert (campaign.method, [row[:2] for row in rows]) == ("adam", [("k_int", ""), ("network", "13 weights (RMS)")])
 
 

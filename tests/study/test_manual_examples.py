@@ -11,7 +11,7 @@ def test_the_machine_table(tmp_path):
 
 
 def test_the_python_api():
-    """The last example, a gradient over a batch, takes minutes to compile and is left out."""
     names = {}
-    exec("\n".join(blocks("python-api.md", "python")[:-1]), names)
-    assert names["result"].status == "ok"
+    exec("\n".join(blocks("python-api.md", "python")), names)
+    assert names["result"].status == "ok" and names["uncontrolled"].closed_loop().controller is None
+    assert names["slopes"]["ThirdOrder.h_s"].sum() < 0

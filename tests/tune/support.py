@@ -7,8 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from ofcjax import load_study
-from ofcjax.study.writing import edited
-from ofcjax.tune.progress import Schedule
+from ofcjax.config.tune import Schedule
 from ofcjax.tune.workload import Workload
 from tests.study.support import write
 
@@ -32,4 +31,4 @@ def workload(members=4, scale=1.0, **settings):
 def variant(folder, changes):
     """The path of the study with these keys, written as "tune.steps", set or removed."""
     changes = {("grid", "case"): "five_bus.m"} | {tuple(key.split(".")): value for key, value in changes.items()}
-    return write(folder, edited((SAMPLES / "study.toml").read_text(), changes))
+    return write(folder, study().source.changed(changes).text)

@@ -12,6 +12,7 @@ from ofcjax.analysis.equilibrium import equilibrium
 from ofcjax.analysis.linear import linearise, start_point
 from ofcjax.analysis.margin import delay_margin_s
 from ofcjax.analysis.modes import growing
+from ofcjax.config.tune import Schedule
 from ofcjax.control.droop import NoState
 from ofcjax.system.events import Events, GeneratorTrips, table
 from ofcjax.tune.confirmation import Confirmation
@@ -20,7 +21,6 @@ from ofcjax.tune.goal import Goal
 from ofcjax.tune.margins import Stability
 from ofcjax.tune.obstacles import conflict, holding_back
 from ofcjax.tune.problem import Problem
-from ofcjax.tune.progress import Schedule
 from ofcjax.tune.sensitivity import mean_slopes
 from ofcjax.tune.workload import Workload
 from tests.tune.support import SCHEDULE, UNTIL_S, study, workload
@@ -36,7 +36,7 @@ def tune(members, goal, schedule, unseen=np.inf, loop=None):
 
 def confirmed(tuning, scale=1.0):
     problem, unseen = tuning.problem, workload(range(100, 108), scale)
-    sides = unseen.controller, tuning.controller
+    sides = {}, tuning.parameters
     trials, margins = (unseen.trial(each, fast=False) for each in sides), map(problem.stability.margins, sides)
     return Confirmation(problem.goal, *trials, tuple(margins), problem.floors)
 
@@ -52,7 +52,7 @@ def with_gains(**gains):
 
 
 def margin_of(tuning):
-    return delay_margin_s(start_point(tuning.problem.work.loop.with_controller(tuning.controller)))
+    return delay_margin_s(start_point(tuning.loop))
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +85,7 @@ def test_the_search_stops_when_it_has_converged_and_says_what_holds_it_back(tuni
 def test_a_delay_margin_that_the_start_lacks_is_reached(method):
     schedule = dataclasses.replace(SCHEDULE, method=method)
     found = tune(workload(16).members, Goal(min_delay_margin_s=0.8), schedule)
-    assert found.problem.stability.margins(found.problem.work.controller).delay_margin_s < 0.6
+    assert found.problem.stability.margins({}).delay_margin_s < 0.6
     assert found.meets_limits and margin_of(found) >= 0.8 and found.progress.best.objective < 1
 
 
@@ -146,9 +146,9 @@ def test_other_gains_members_and_goals_compile_nothing(default, caplog):
 @pytest.mark.parametrize("steps", [1, 8])
 def test_too_few_steps_still_end_inside_a_ramp_limit_that_the_start_breaks(default, steps, method):
     work = workload(16)
-    start = work.trial(work.controller).means
+    start = work.trial({}).means
     goal = Goal().with_limit("ramp_mw_per_s", 0.85 * start["ramp_mw_per_s"])
-    after = work.trial(tune(work.members, goal, Schedule(steps=steps, batch=4, method=method)).controller).means
+    after = work.trial(tune(work.members, goal, Schedule(steps=steps, batch=4, method=method)).parameters).means
     assert after["ramp_mw_per_s"] <= 0.85 * start["ramp_mw_per_s"]
     assert after["dispatch_settling_s"] <= start["dispatch_settling_s"]
 
@@ -157,7 +157,7 @@ def test_too_few_steps_still_end_inside_a_ramp_limit_that_the_start_breaks(defau
 def test_too_few_steps_still_end_above_a_floor_on_the_damping(default, method):
     floor = 1.1 * default.margins[0].damping_ratio
     found = tune(workload(16).members, Goal(limits={}, min_damping_ratio=floor), Schedule(1, 4, method=method))
-    assert found.problem.stability.margins(found.controller).damping_ratio >= floor
+    assert found.problem.stability.margins(found.parameters).damping_ratio >= floor
 
 
 class Leaning(AbstractController):
@@ -182,11 +182,11 @@ def test_gains_that_would_not_survive_a_trip_are_refused_and_steer_the_search():
         point = equilibrium(loop.with_controller(controller), trip, 0.0)
         return point is not None and not growing(linearise(point))
 
-    stability, rash = Stability(loop), Leaning(np.array(3.0))
-    assert survives(loop.controller) and not survives(rash)
+    stability, rash = Stability(loop), {"k_own": np.array(3.0)}
+    assert survives(loop.controller) and not survives(Leaning(**rash))
     floors, margins = stability.floors(Goal()), stability.margins(rash)
     assert [name for name, short in margins.shortfalls(floors).items() if short > 0] == ["outage_decay_per_s"]
     assert "outage_decay_per_s" not in stability.floors(Goal(stable_after_outages=False))
     worst = max(stability.approaches(rash, floors, stability.weak_outages(rash)), key=lambda each: each.excess)
-    assert worst.limit == "outage_decay_per_s" and worst.slope * worst.figure.gradient().k_own > 0
-    assert not Stability(loop.with_controller(rash)).outages
+    assert worst.limit == "outage_decay_per_s" and worst.slope * worst.figure.gradient(rash)["k_own"] > 0
+    assert not Stability(loop.with_parameters(rash)).outages

@@ -21,7 +21,7 @@ def problem():
 
 def slope(problem, work, chosen=(0, 1, 2, 3)):
     found = Differentiator(work, 4)(
-        work.controller, np.array(chosen), WEIGHTS[: len(chosen)], 1e3, 0
+        problem.coordinates.first, np.array(chosen), WEIGHTS[: len(chosen)], 1e3, 0
     )  # so sharp that the ramp is the true one
     return found._replace(gradient=problem.coordinates.pull_back(problem.coordinates.start, found.gradient))
 
@@ -32,7 +32,7 @@ def differences(function, x, step=1e-5):
 
 def test_the_gradient_matches_finite_differences(problem):
     work, space = problem.work, problem.coordinates
-    expected = differences(lambda x: (WEIGHTS * work.trial(space.controller(x)).figures).sum(), space.start)
+    expected = differences(lambda x: (WEIGHTS * work.trial(space.parameters(x)).figures).sum(), space.start)
     np.testing.assert_allclose(slope(problem, problem.work).gradient, expected, atol=1e-4 * abs(expected).max())
 
 
@@ -56,7 +56,7 @@ def test_a_member_that_collapses_adds_nothing(problem, solver):
 
 def test_the_margins_that_steer_have_the_slopes_of_finite_differences(problem):
     stability, space = problem.stability, problem.coordinates
-    start = stability.margins(problem.work.controller)
+    start = stability.margins({})
     floors = {"damping_ratio": start.damping_ratio, "decay_per_s": start.decay_per_s}
     for name, floor in floors.items():
         near = Problem(problem.work, Goal(**{f"min_{name}": floor}), stability=stability).margin_constraints(
@@ -64,7 +64,7 @@ def test_the_margins_that_steer_have_the_slopes_of_finite_differences(problem):
         )
         found = max((each for each in near if each.limit == name), key=lambda each: each.excess).gradient()
         expected = differences(
-            lambda x, name=name: -getattr(stability.margins(space.controller(x), ()), name), space.start
+            lambda x, name=name: -getattr(stability.margins(space.parameters(x), ()), name), space.start
         )
         np.testing.assert_allclose(found / np.linalg.norm(found), expected / np.linalg.norm(expected), atol=1e-4)
 
@@ -82,7 +82,7 @@ def test_the_search_finds_the_worst_of_a_grid_of_placements(total_mw, most_mw):
     shares = np.array([(a, b, 12 - a - b) for a in range(13) for b in range(13 - a)], float)
     mw = np.sign(total_mw) * shares[shares.max(axis=1) <= most_mw]
     steps = LoadSteps(0 * mw, np.tile(np.int32(buses), (len(mw), 1)), mw, 0 * mw)
-    dips = Workload(loop, Events(steps), UNTIL_S).trial(loop.controller).figures[:, 0]
+    dips = Workload(loop, Events(steps), UNTIL_S).trial({}).figures[:, 0]
     found = worst_placement(loop, buses, total_mw, UNTIL_S, most_mw=most_mw, starts=2)
     assert found.worst.mw.tolist() == mw[dips.argmax()].tolist()
     assert found.worst.dip_hz == pytest.approx(dips.max(), abs=1e-4)

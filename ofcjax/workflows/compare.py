@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Bool
 
@@ -16,27 +15,31 @@ from ofcjax.analysis.modes import growing
 from ofcjax.analysis.optimality import excess_cost_percent
 from ofcjax.analysis.stages import stages
 from ofcjax.config.controller import COMMON_KEYS
-from ofcjax.config.source import Source
+from ofcjax.config.section import suggestion
 from ofcjax.control import AbstractController
 from ofcjax.errors import InputError
 from ofcjax.grid.case import BASE_MVA
 from ofcjax.results.result import Result
-from ofcjax.study.campaign import Campaign
+from ofcjax.solvers.compiled import jit
 from ofcjax.study.controllers import KINDS
 from ofcjax.study.custom import keys_of
 from ofcjax.study.study import Study
 from ofcjax.study.together import run_together
-from ofcjax.study.writing import edited
+from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.metrics import Metrics, watch
+from ofcjax.system.parameters import Parameters, find, replaced
 from ofcjax.tune.figures import FIGURES, SMALL, Figures, true_figures, unsettled
 from ofcjax.tune.goal import Goal, tail_mean
 from ofcjax.tune.margins import Stability
 from ofcjax.tune.workload import Workload
+from ofcjax.workflows.tune import Campaign
 
 STEPS = 60  # the most of tuning for each controller, unless the study or the caller says otherwise
 
 _RAMP = FIGURES.index("ramp_mw_per_s")
 _RAMP_SLACK = 1.01  # a limit that was met in training counts as met within this, on other members or another solver
+
+_watch = jit(watch)
 
 
 class Rest(NamedTuple):
@@ -49,8 +52,7 @@ class Rest(NamedTuple):
 
 class Entry(NamedTuple):
     study: Study
-    controller: AbstractController
-    tuned: tuple[str, ...]  # the gains that moved
+    tuned: Parameters  # the gains that moved
     result: Result
     rest: Rest | None  # None if there is no stable one
     figures: Figures  # of the members on which it is judged
@@ -93,8 +95,8 @@ def compare(
         raise InputError("none of these controllers has gains. Add one that has.", study.source.path)
     first = next(iter(campaigns.values()))
     member = (first.unseen_ids or first.training_ids)[0] if study.settings.ensemble else None
-    controllers = {kind: _own(rival) for kind, rival in rivals.items()}
-    goal, limit, scale = section.goal, None, None
+    gains: dict[str, Parameters] = {kind: {} for kind in rivals}
+    goal, limit, scale = Goal.of(section), None, None
     if steps:
         scale = first.training.start.figures
         limits = {name: value for name, value in goal.limits.items() if value != "start"}
@@ -104,25 +106,25 @@ def compare(
         goal = dataclasses.replace(goal, min_delay_margin_s=next(floors, 0.0))
         with ThreadPoolExecutor(2) as pool:  # one is traced while XLA compiles another
             tuned = pool.map(lambda campaign: _tune(campaign, goal, scale, on_step), campaigns.values())
-            controllers |= dict(zip(campaigns, tuned, strict=True))
+            gains |= dict(zip(campaigns, tuned, strict=True))
         warnings += first.warnings
 
     shown = [rival if member is None else rival.member(member) for rival in rivals.values()]
-    results = dict(zip(rivals, run_together(shown, list(controllers.values())), strict=True))
+    controllers = [_own(replaced(rival.closed_loop(), gains[kind])) for kind, rival in rivals.items()]
+    results = dict(zip(rivals, run_together(shown, controllers), strict=True))
     members, until_s = first.confirming if member is not None else None, study.settings.run.until_s
     judged = {kind: _judge(members, results[kind], until_s) for kind in rivals}
     prices = goal.prices(judged[next(iter(campaigns))][0] if scale is None else scale)
     entries = {}
     for (kind, rival), seen in zip(rivals.items(), shown, strict=True):
         (figures, failed), rest = judged[kind], _rest(seen, results[kind])
-        moved = campaigns[kind].coordinates.names if steps and kind in campaigns else ()
         objective, never = float(prices @ tail_mean(figures, goal.tail)), unsettled(figures, until_s)
         fault, margin_s = _fault(figures, failed, never, rest, goal, limit), None
         if campaign := campaigns.get(kind):
-            margin_s = campaign.stability.margins(controllers[kind], ["delay_margin_s"]).delay_margin_s
-            fault = fault or (_short_margin(campaign.stability, controllers[kind], goal) if steps else None)
+            margin_s = campaign.stability.margins(gains[kind], ["delay_margin_s"]).delay_margin_s
+            fault = fault or (_short_margin(campaign.stability, gains[kind], goal) if steps else None)
         judgement = figures, never, margin_s, objective, fault
-        entries[kind] = Entry(rival, controllers[kind], moved, results[kind], rest, *judgement)
+        entries[kind] = Entry(rival, gains[kind], results[kind], rest, *judgement)
     return Contest(entries, goal, steps, limit, member, warnings)
 
 
@@ -136,14 +138,19 @@ def entrants(study: Study, kinds: Sequence[str], steps: int) -> tuple[dict[str, 
     # One member gains nothing from the fast path, whose every level of refinement would be compiled.
     alone = not study.settings.ensemble and study.settings.run.solver == "auto"
     shared: dict[Any, Any] = {("tune", "steps"): max(steps, 1)} | ({("run", "solver"): "adaptive"} if alone else {})
-    rivals, warnings = {}, []
+    rivals, warnings, tune = {}, [], study.settings.tune
+    if devices := [name for name in tune.parameters or () if find(study.closed_loop(), name).group is not None]:
+        warnings.append(f"only controllers are compared, so these parameters are not tuned: {', '.join(devices)}")
+        bounds = {name: pair for name, pair in tune.bounds.items() if find(study.closed_loop(), name).group is None}
+        gains = [name for name in tune.parameters or () if name not in devices]
+        shared |= {("tune", "parameters"): gains or None, ("tune", "bounds"): bounds or None}
     for kind in dict.fromkeys([section.kind, *(kinds or KINDS)]):
         changes = shared
         if kind != section.kind:
             kept = {*COMMON_KEYS, *(keys_of(KINDS[kind]) if section.kind in KINDS else ["delay_s"])} - {"k_mu"}
             changes = shared | {("controller", key): None for key in section.given_keys - kept}
             changes |= {("controller", "kind"): kind, ("tune", "parameters"): None, ("tune", "bounds"): None}
-        rival = Study(Source(study.source.path, edited(study.source.text, changes)))
+        rival = study.updated(changes)
         loop = rival.closed_loop()
         broken = first_failures(loop, stages(loop, rival.events(), 0.0, rival.case), rival.case)
         if broken and kind != section.kind:
@@ -153,31 +160,36 @@ def entrants(study: Study, kinds: Sequence[str], steps: int) -> tuple[dict[str, 
     return rivals, warnings
 
 
-def _own(study: Study) -> AbstractController:
-    controller = study.closed_loop().controller
-    assert controller is not None
-    return controller
+def require_built_in(kinds: Sequence[str], argument: str) -> None:
+    for kind in kinds:
+        if kind not in KINDS:
+            raise InputError(f"{argument} {kind} is no built-in controller. {suggestion(str(kind), KINDS)}")
+
+
+def _own(loop: ClosedLoop) -> AbstractController:
+    assert loop.controller is not None
+    return loop.controller
 
 
 def _tunable(study: Study) -> bool:
-    units = study.closed_loop().units
-    return units is not None and bool(_own(study).tunable(units))
+    loop = study.closed_loop()
+    return loop.units is not None and bool(_own(loop).tunable(loop.units))
 
 
-def _tune(campaign: Campaign, goal: Goal, scale: Figures, on_step: Callable[[], Any]) -> AbstractController:
+def _tune(campaign: Campaign, goal: Goal, scale: Figures, on_step: Callable[[], Any]) -> Parameters:
     """The tuner weighs each figure against its own start. These weights turn that into the common `scale`."""
     start = tail_mean(campaign.training.start.figures, goal.tail)
     weights = dict(zip(FIGURES, (goal.prices(scale) * np.maximum(start, SMALL)).tolist(), strict=True))
-    own = campaign.section.goal
+    own = campaign.goal
     goal = dataclasses.replace(goal, weights=weights, parameters=own.parameters, bounds=own.bounds)
-    return campaign.train(goal, on_step=on_step).controller
+    return campaign.train(goal, on_step=on_step).parameters
 
 
 def _judge(members: Workload | None, result: Result, until_s: float) -> tuple[Figures, np.ndarray]:
     """The figures of each member and which of them failed; without members, those of the one run."""
     assert result.loop.controller is not None
     if members is not None:
-        return members.trial(result.loop.controller)[:2]
+        return members.under(result.loop.controller).start[:2]
     failed, metrics = (
         np.array([result.failure is not None]),
         Metrics._make([value] for value in result.metrics.values()),
@@ -190,7 +202,7 @@ def _rest(study: Study, result: Result) -> Rest | None:
     point = None if result.failure else equilibrium(loop, study.events(), last_s, result.trajectory)
     if point is None or loop.units is None or growing(linearise(point)):
         return None
-    watched = np.asarray(eqx.filter_jit(watch)(point.equations, point.y, point.conditions))
+    watched = np.asarray(_watch(point.equations, point.y, point.conditions))
     online, power_mw = np.asarray(point.conditions.online)[list(loop.controlled)] > 0, watched[1:]
     low, high = BASE_MVA * np.array([loop.units.minimum, loop.units.maximum])
     excess_mw = np.maximum(power_mw - high, low - power_mw)[online].max(initial=0)
@@ -209,7 +221,7 @@ def _fault(
     return f"it breaks the limit on {FIGURES[over.argmax()]}" if limit is not None and over.any() else None
 
 
-def _short_margin(stability: Stability, controller: AbstractController, goal: Goal) -> str | None:
+def _short_margin(stability: Stability, gains: Parameters, goal: Goal) -> str | None:
     floors = stability.floors(goal)
-    shortfalls = stability.margins(controller, list(floors)).shortfalls(floors)
+    shortfalls = stability.margins(gains, list(floors)).shortfalls(floors)
     return next((f"it breaks the limit on {name}" for name, shortfall in shortfalls.items() if shortfall > 0), None)

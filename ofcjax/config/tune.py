@@ -1,16 +1,28 @@
 """[tune]: what the tuner may move, what it minimises and what it must respect."""
 
+import dataclasses
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
-from ofcjax.config.section import NonNegative, Positive, Section, Whole
-from ofcjax.tune.figures import FIGURES
-from ofcjax.tune.goal import Goal
-from ofcjax.tune.progress import Method, Schedule
+from ofcjax.config.section import NonNegative, Positive, Section, Whole, dotted
+
+Method = Literal["auto", "sqp", "adam"]
 
 _MOST = 100_000  # of steps, and of members to train or confirm on
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """`batch` is the number of members in one batch of gradients: by default 16, or fewer where they cost more."""
+
+    steps: int = 120
+    batch: int | None = None
+    learning_rate: float = 0.2  # about the largest change of a gain's logarithm in the first step
+    check_every: int = 10
+    seed: int = 0
+    method: Method = "auto"
 
 
 def _limit(value: Any) -> Any:
@@ -64,7 +76,7 @@ class TuneSection(Section):
     tail: Share = 1.0
     weights: WeightsSection = Field(default_factory=WeightsSection)
     limits: TuneLimitsSection = Field(default_factory=TuneLimitsSection)
-    bounds: dict[str, Range] = Field(default_factory=dict)
+    bounds: Annotated[dict[str, Range], BeforeValidator(dotted)] = Field(default_factory=dict)
     sweep_ramp_mw_per_s: Annotated[list[Positive], Field(max_length=50)] = Field(default_factory=list)
     sweep_delay_margin_s: Annotated[list[Delay], Field(max_length=50)] = Field(default_factory=list)
     training_members: Count = 256
@@ -75,22 +87,6 @@ class TuneSection(Section):
     learning_rate: Annotated[float, Field(gt=0, le=2)] = Schedule.learning_rate
     check_every: Count = Schedule.check_every
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = Schedule.seed
-
-    @property
-    def goal(self) -> Goal:
-        limits = self.limits
-        return Goal(
-            parameters=self.parameters,
-            bounds={name: (low, high) for name, (low, high) in self.bounds.items()},
-            weights={name: weight for name, weight in self.weights if weight},
-            limits={name: limit for name, limit in limits if name in FIGURES and limit != "none"},
-            tail=self.tail,
-            limit_tail=limits.tail,
-            min_damping_ratio=limits.min_damping_ratio,
-            min_decay_per_s=limits.min_decay_per_s,
-            min_delay_margin_s=limits.min_delay_margin_s,
-            stable_after_outages=limits.stable_after_outages,
-        )
 
     @property
     def schedule(self) -> Schedule:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,15 @@ from ofcjax.control.base import axis_of
 from ofcjax.errors import InputError
 from ofcjax.study.study import Study
 from ofcjax.system.events import stack
+from ofcjax.system.loop import ClosedLoop
 from ofcjax.tune.confirmation import Confirmation
+from ofcjax.tune.coordinates import Coordinates
 from ofcjax.tune.descent import Tuning, descend, method_for
 from ofcjax.tune.figures import FIGURES
 from ofcjax.tune.goal import Goal, tail_mean
 from ofcjax.tune.margins import MARGINS, Stability
 from ofcjax.tune.obstacles import Slopes, conflict, holding_back
-from ofcjax.tune.problem import Problem, coordinates_for
+from ofcjax.tune.problem import Problem
 from ofcjax.tune.progress import Progress
 from ofcjax.tune.sensitivity import mean_slopes, sensitivities
 from ofcjax.tune.workload import TIGHT_TOLERANCE, Trial, Workload
@@ -49,7 +51,7 @@ class Findings(NamedTuple):
 
 
 class Gain(NamedTuple):
-    name: str  # such as "k_p"
+    name: str  # such as "k_p" or "TGOV1.r"
     of: str  # such as "G32"; empty for a gain that is one number
     before: float
     after: float
@@ -66,12 +68,14 @@ class Campaign:
 
     def __init__(self, study: Study) -> None:
         self.study, self.section = study, study.settings.tune
-        if study.settings.controller is None:
-            raise InputError("has no [controller], so there are no gains to tune", study.source.path)
+        self.goal = Goal.of(self.section)
+        if study.settings.controller is None and self.section.parameters is None:
+            remedy = 'To tune a device, name it in [tune], as in parameters = ["TGOV1.r"].'
+            raise InputError(f"has no [controller], so there are no gains to tune. {remedy}", study.source.path)
         if not (study.settings.ensemble or study.events().tables):
             raise InputError("has no [ensemble] and no [[events]] to tune for", study.source.path)
         with study.source.at("tune"):
-            self.coordinates = coordinates_for(study.closed_loop(), self.section.goal)
+            self.coordinates = Coordinates(study.closed_loop(), self.goal.parameters, self.goal.bounds)
             self.method = method_for(self.coordinates, self.section.schedule)
         self.stability = Stability(study.closed_loop())
         if self.section.limits.min_delay_margin_s:
@@ -83,6 +87,8 @@ class Campaign:
         drawn = np.random.default_rng(self.section.seed).choice(size, count, replace=False)
         self.training_ids, self.training = self._workload(np.sort(drawn[unseen:]))
         self.unseen_ids, self.confirming = self._workload(np.sort(drawn[:unseen])) if unseen else ([], self.training)
+        if variants := self.training.variants:
+            self._refuse_uncertain(variants)
         self._before: Trial | None = None
         self._lock = threading.Lock()
 
@@ -96,7 +102,11 @@ class Campaign:
             found.append(f"under {FEWEST_TO_SPLIT} members are too few to keep any back from training, {caveat}")
         elif len(self.unseen_ids) < _FEW:
             found.append(f"only {len(self.unseen_ids)} members are unseen, so the confidence intervals are rough")
-        if not self.stability.sends_messages and self.section.limits.min_delay_margin_s is None:
+        if (
+            self.study.settings.controller
+            and not self.stability.sends_messages
+            and self.section.limits.min_delay_margin_s is None
+        ):
             found.append(f"{self._silent}, so no delay margin is kept. {_HOW_TO_DELAY}")
         return found
 
@@ -124,13 +134,13 @@ class Campaign:
     def confirm_start(self) -> Trial:
         """The starting gains on the confirming members. Another thread may do this during the training."""
         with self._lock:
-            self._before = self._before or self.confirming.trial(self.confirming.controller, fast=False)
+            self._before = self._before or self.confirming.trial({}, fast=False)
             return self._before
 
     def confirm(self, tuning: Tuning) -> Tuned:
         problem, wanted = tuning.problem, MARGINS if tuning.problem.goal.stable_after_outages else MARGINS[:-1]
-        before, after = (self.stability.margins(each, wanted) for each in (self.training.controller, tuning.controller))
-        trials = self.confirm_start(), self.confirming.trial(tuning.controller, fast=False)
+        before, after = (self.stability.margins(each, wanted) for each in ({}, tuning.parameters))
+        trials = self.confirm_start(), self.confirming.trial(tuning.parameters, fast=False)
         return Tuned(tuning, Confirmation(problem.goal, *trials, (before, after), problem.floors))
 
     def findings(self, tuned: Tuned, sweeps: Mapping[str, Mapping[float, Tuned]]) -> Findings:
@@ -153,25 +163,39 @@ class Campaign:
 
     def gains(self, tuning: Tuning) -> list[Gain]:
         """Every number that moved, in the order of the tuner's vector."""
-        coordinates, labels, x = self.coordinates, self.study.labels, tuning.progress.best.x
-        axes = {"unit": [f"G{unit}" for unit in labels.units], "link": labels.links}
-        types = {field.name: field.type for field in dataclasses.fields(tuning.controller)}
-        names = []
-        for name, size in coordinates.sizes.items():
-            numbered = [f"[{k + 1}]" for k in range(size)] if size > 1 else [""]
-            names += [(name, of) for of in axes.get(axis_of(types[name]) or "", numbered)]
-        before, after = (coordinates.gather(each).tolist() for each in (self.training.controller, tuning.controller))
+        coordinates, x = self.coordinates, tuning.progress.best.x
+        names = [(name, of) for name in coordinates.names for of in self._entries(name)]
+        before, after = (coordinates.gather(each).tolist() for each in (coordinates.first, tuning.parameters))
         at_bound = np.minimum(x - coordinates.lower, coordinates.upper - x) < 0.01
         weights = [name in coordinates.networks for name, _ in names]
         columns = zip(names, before, after, at_bound.tolist(), weights, strict=True)
         return [Gain(*name, *rest) for name, *rest in columns]
+
+    def _entries(self, name: str) -> Sequence[str]:
+        """What each number of a parameter belongs to."""
+        loop, labels, size = self.study.closed_loop(), self.study.labels, self.coordinates.sizes[name]
+        if (group := self.coordinates.places[name].group) is not None:
+            return [f"G{labels.machines[member]}" for member in loop.devices.groups[group].members]
+        assert loop.controller is not None
+        axis = axis_of(next(field.type for field in dataclasses.fields(loop.controller) if field.name == name))
+        numbered = [f"[{k + 1}]" for k in range(size)] if size > 1 else [""]
+        return {"unit": [f"G{unit}" for unit in labels.units], "link": labels.links}.get(axis or "", numbered)
+
+    def _refuse_uncertain(self, variants: Sequence[ClosedLoop]) -> None:
+        """One tuned value would replace each member's own."""
+        for name, first in self.coordinates.first.items():
+            if "." in name and any(not np.array_equal(loop.parameter(name), first) for loop in variants):
+                raise self.study.source.error(
+                    f"{name} cannot be tuned while [ensemble] varies it", "tune", "parameters"
+                )
 
     def _swept_margins(self, asked: bool) -> list[float]:
         return sorted({*self.section.sweep_delay_margin_s} or _DELAY_MARGINS_S * asked)
 
     @property
     def _silent(self) -> str:
-        return f"{type(self.study.closed_loop().controller).__name__} delays no message"
+        controller = self.study.closed_loop().controller
+        return f"{type(controller).__name__ if controller else 'a study with no [controller]'} delays no message"
 
     def _require_messages(self, *key: str) -> None:
         if not self.stability.sends_messages:

@@ -10,8 +10,8 @@ from ofcjax.config.events import Event
 from ofcjax.config.grid import ExcitationSection, GridSection
 from ofcjax.config.run import RunSection
 from ofcjax.config.section import BadKey, Section
+from ofcjax.config.tune import TuneSection
 from ofcjax.limits import MAX_EVENTS
-from ofcjax.study.tuning import TuneSection
 
 
 def _list_within_limit(events: Any) -> Any:
