@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import andes
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 
 class PeerRun(NamedTuple):
@@ -25,25 +25,12 @@ def bundled(name: str) -> Path:
 def generator_trip(
     raw: Path, dyr: Path, bus: int, time_s: float, until_s: float, step_s: float = 1 / 120, tolerance: float = 1e-6
 ) -> PeerRun:
-    """Trip the first machine at `bus`, with loads of constant impedance and none of the file's own events.
-
-    Generators hold the voltages stored at their buses, as in ofcjax; ANDES by itself would hold their VS.
-    """
-    andes.config_logger(stream_level=40, file=False)
-    with tempfile.TemporaryDirectory() as folder:
-        plain_raw, plain_dyr = Path(folder, "case.raw"), Path(folder, "case.dyr")
-        plain_raw.write_text(_as_version_33(raw.read_text()))
-        plain_dyr.write_text(re.sub(r"(?m)^//.*$", "", dyr.read_text()).replace(",", " "))
-        system = andes.load(str(plain_raw), addfile=str(plain_dyr), setup=False, no_output=True, default_config=True)
+    """Trip the first machine at `bus`, with loads of constant impedance and none of the file's own events."""
+    system = _loaded(raw, dyr)
     models = (system.GENCLS, system.GENROU)
     tripped = next(idx for model in models for idx, at in zip(model.idx.v, model.bus.v, strict=True) if at == bus)
-    system.Toggle.u.v[:] = [0] * system.Toggle.n
     system.add("Toggle", {"model": "SynGen", "dev": tripped, "t": time_s})
-    stored = dict(zip(system.Bus.idx.v, system.Bus.v0.v, strict=True))
-    for generators in (system.PV, system.Slack):
-        generators.v0.v[:] = [stored[at] for at in generators.bus.v]
-    system.setup()
-    _require(system.PFlow.run(), "solve the power flow")
+    _solve(system)
     config = system.TDS.config
     config.tf, config.tstep, config.tol, config.no_tqdm, config.criteria = until_s, step_s, tolerance, 1, 0
     system.TDS.init()
@@ -54,6 +41,33 @@ def generator_trip(
     inertia = np.concatenate([model.M.v * np.array([idx != tripped for idx in model.idx.v]) for model in models])
     speed = system.dae.ts.x[:, np.concatenate([model.omega.a for model in models]).astype(int)]
     return PeerRun(np.array(system.dae.ts.t), system.config.freq * speed @ inertia / inertia.sum(), elapsed_s)
+
+
+def eigenvalues(raw: Path, dyr: Path) -> Complex[np.ndarray, " mode"]:
+    """About the start, with loads of constant impedance."""
+    _solve(system := _loaded(raw, dyr))
+    _require(system.EIG.run(), "find the eigenvalues")
+    return np.ravel(system.EIG.mu)
+
+
+def _loaded(raw: Path, dyr: Path) -> Any:
+    """Generators hold the voltages stored at their buses, as in ofcjax; ANDES by itself would hold their VS."""
+    andes.config_logger(stream_level=40, file=False)
+    with tempfile.TemporaryDirectory() as folder:
+        plain_raw, plain_dyr = Path(folder, "case.raw"), Path(folder, "case.dyr")
+        plain_raw.write_text(_as_version_33(raw.read_text()))
+        plain_dyr.write_text(re.sub(r"(?m)^//.*$", "", dyr.read_text()).replace(",", " "))
+        system = andes.load(str(plain_raw), addfile=str(plain_dyr), setup=False, no_output=True, default_config=True)
+    system.Toggle.u.v[:] = [0] * system.Toggle.n
+    stored = dict(zip(system.Bus.idx.v, system.Bus.v0.v, strict=True))
+    for generators in (system.PV, system.Slack):
+        generators.v0.v[:] = [stored[at] for at in generators.bus.v]
+    return system
+
+
+def _solve(system: Any) -> None:
+    system.setup()
+    _require(system.PFlow.run(), "solve the power flow")
 
 
 def _as_version_33(text: str) -> str:

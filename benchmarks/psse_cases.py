@@ -1,13 +1,24 @@
 """Cases whose results PSS/E computed, published with PowerSimulationsDynamics.jl and uqgrid, and ofcjax's runs."""
 
+import dataclasses
+import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from ofcjax.devices.base import Values
+from ofcjax.devices.exciters.sexs import SEXS
+from ofcjax.devices.group import Group
+from ofcjax.devices.signals import Signals
+from ofcjax.devices.skipped import kind_of
+from ofcjax.formats.dyr import read_dyr
 from ofcjax.results.result import Result
 from ofcjax.study.study import Study
+from ofcjax.system.simulate import simulate
+from ofcjax.system.trajectory import Trajectory
 
 EVENT_S, UNTIL_S, SAMPLE_S = 1.0, 20.0, 0.005
 ANGLE, VOLTAGE, FIELD, SPEED = "rotor angle (deg)", "voltage (p.u.)", "field voltage (p.u.)", "speed (mHz)"
@@ -28,6 +39,9 @@ class Benchmark(NamedTuple):
     event: dict[str, Any] = opening(101, 102)
     loads: str = "impedance"
     sample_s: float = SAMPLE_S
+    records: str = ""  # they replace those of the same kind in the DYR file, where the case has no file of its own
+    reference_pu: float | None = None  # in place of an event, the exciter's reference steps to this value
+    frequency_hz: float | None = None  # where the results were not computed at that of the RAW file
 
 
 class Overlay(NamedTuple):
@@ -48,6 +62,7 @@ _ANGLE, _VOLTAGE, _FIELD = (ANGLE, "102"), (VOLTAGE, "102"), (FIELD, "102")
 _LOAD = {2: _VOLTAGE, 4: (VOLTAGE, "103")}
 _EXST1 = {2: (VOLTAGE, "1"), 3: (VOLTAGE, "2"), 4: (VOLTAGE, "3"), 5: (VOLTAGE, "4"), 6: (SPEED, "2"), 7: (FIELD, "2")}
 _FAULT = {"kind": "bus-fault", "time_s": 0.25, "clear_s": 0.4, "bus": 2, "reactance_pu": 0.0, "resistance_pu": 1.0}
+_ISOLATED = {10: (SPEED, "1"), 2: (VOLTAGE, "1"), 4: (VOLTAGE, "2")}
 _TRIP = {"kind": "generator-trip", "time_s": EVENT_S, "bus": 102, "id": "SW"}
 _MACHINES = {0: "101", 1: "102:EG", 2: "102:ND", 3: "102:RG", 5: "102:SG", 6: "102:SH", 8: "102:WG"}
 _MULTI = {5 + 5 * k: (SPEED, name) for k, name in _MACHINES.items()} | {
@@ -63,16 +78,24 @@ def _renewable(dyr: str, results: str, columns: dict[int, tuple[str, str]]) -> B
 
 
 _PLANT, _PLANT_VOLTAGE = {4: (VOLTAGE, "103"), 2: (POWER, "103")}, {3: (VOLTAGE, "103")}
+_ESST1A = (
+    "2 'ESST1A' 1 1 1 0.01 5 -5 14.142135623731 20 14.142135623731 20 200 0.1 6.3 2.1 6 0 0.5 0.01 0.01 0.01 2.8 /"
+)
+_STABILISED = "1 'GENROU' 1 7 999 0.4 999 4 0 2.2 2.2 0.3 0.3 0.3 0.2 0 0 /\n1 'SEXS' 1 1 1 120 0.4 -10 10 /\n"
+_PSS2 = "1 1 0 3 0 5 1 1.5 1.5 0 1.5 0 1.5 0.1875 1 0.5 0.1 2 0.59451 0.0447 0.59451 0.0447"
+_TVC: dict[str, Any] = {"raw": "TVC_System_32", "event": opening(1, 4)}
+
+
+def _two_inputs(model: str, more: str = "") -> Benchmark:
+    records, columns = f"{_STABILISED}1 '{model}' {_PSS2} {more} 0.1 -0.1 /", {3: (VOLTAGE, "1"), 4: (SPEED, "1")}
+    results = f"../{model}/results_PSSe"
+    return Benchmark("psid/PSS2A", "OMIB_GENCLS", results, columns, "OMIB", records=records, reference_pu=1.04691)
+
+
 BENCHMARKS = {
     # In the first three, no infinite bus holds the frequency.
     "Isolated machine, fault": Benchmark(
-        "uqgrid",
-        "GENROU",
-        "2bus_GENROU",
-        {10: (SPEED, "1"), 2: (VOLTAGE, "1"), 4: (VOLTAGE, "2")},
-        "2bus_33",
-        _FAULT,
-        sample_s=1 / 120,
+        "uqgrid", "GENROU", "2bus_GENROU", _ISOLATED, "2bus_33", _FAULT, sample_s=1 / 120
     ),
     "Nine units, converter trip": Benchmark(
         "psid/MultiGen", "FourBus_multigen", "gen_trip_results", _MULTI, "FourBusMulti", _TRIP
@@ -101,11 +124,37 @@ BENCHMARKS = {
     "SEXS, TE = 0": Benchmark("psid/SEXS", "ThreeBus_SEXS_noTE", "SEXS_RESULTS_NoTE", {2: _VOLTAGE, 7: _FIELD}),
     "ESAC1A": Benchmark("psid/ESAC1A", "ThreeBus_ESAC1A", "TEST_ESAC1A", {2: _ANGLE, 3: _VOLTAGE}),
     "ESAC1A, saturation": Benchmark("psid/ESAC1A", "ThreeBus_ESAC1A_SAT", "TEST_ESAC1A_SAT", {2: _ANGLE, 3: _VOLTAGE}),
-    "EXST1": Benchmark("psid/EXST1", "TVC_System", "results_PSSe", _EXST1, raw="TVC_System_32", event=opening(1, 4)),
+    "EXST1": Benchmark("psid/EXST1", "TVC_System", "results_PSSe", _EXST1, **_TVC),
     "IEEEST": Benchmark("psid/IEEEST", "ThreeBus_IEEEST", "IEEEST_SEXS_RESULTS_NOFILT", {3: _VOLTAGE, 2: _FIELD}),
     "IEEEST, filter": Benchmark(
         "psid/IEEEST", "ThreeBus_IEEEST_with_filter", "IEEEST_SEXS_RESULTS_FILT", {3: _VOLTAGE, 2: _FIELD}
     ),
+    "GENROE": Benchmark("psid/GENROE", "ThreeBus_GENROE", "TEST_GENROE", {2: _ANGLE}),
+    "GENROE, high saturation": Benchmark(
+        "psid/GENROE", "ThreeBus_GENROE_HIGH_SAT", "TEST_GENROE_HIGH_SAT", {2: _ANGLE}
+    ),
+    "GENSAE": Benchmark("psid/GENSAE", "ThreeBus_GENSAE", "TEST_GENSAE", {2: _ANGLE}),
+    "EXAC1": Benchmark("psid/EXAC1", "TVC_System", "results_PSSe", {k: _EXST1[k] for k in range(2, 7)}, **_TVC),
+    "ESST1A": Benchmark(
+        "psid/ESST1A",
+        "TVC_System",
+        "results_PSSe",
+        {2: (VOLTAGE, "2"), 3: (VOLTAGE, "3"), 4: (SPEED, "2"), 5: (FIELD, "2")},
+        records=_ESST1A,
+        **_TVC,
+    ),
+    "STAB1": Benchmark(
+        "psid/STAB1",
+        "OMIB_SSS",
+        "results_PSSe",
+        {2: (VOLTAGE, "1"), 3: (SPEED, "1"), 4: (ANGLE, "1")},
+        "OMIB_SSS",
+        reference_pu=1.0472,
+        frequency_hz=60,  # as the rate of its angle over its speed shows; the RAW file says 50
+    ),
+    "PSS2A": _two_inputs("PSS2A"),
+    "PSS2B": _two_inputs("PSS2B", "1 1 0.00035 -0.00055 0.915 0.895"),
+    "IEESGO": Benchmark("uqgrid", "2bus_IEESGO", "2bus_IEESGO", _ISOLATED, "2bus_33", _FAULT, sample_s=1 / 120),
     "Constant-power load": Benchmark("psid/LOAD", "ThreeBus_GENROU", "constantpower", _LOAD, loads="power"),
     "Constant-current load": Benchmark("psid/LOAD", "ThreeBus_GENROU", "constantcurrent", _LOAD, loads="current"),
 }
@@ -127,6 +176,44 @@ def completed(study: Study) -> Result:
     return result
 
 
+def study_for(benchmark: Benchmark, folder: Path) -> Study:
+    raw, dyr = folder / f"{benchmark.raw}.raw", folder / f"{benchmark.dyr}.dyr"
+    events = [benchmark.event] if benchmark.reference_pu is None else []
+    with tempfile.TemporaryDirectory() as scratch:
+        if benchmark.records:
+            original, dyr = read_dyr(dyr), Path(scratch, dyr.name)
+            dyr.write_text(benchmark.records)
+            records = {(record.bus, kind_of(record)): record for record in (*original, *read_dyr(dyr))}.values()
+            dyr.write_text("".join(f"{r.bus} '{r.model}' {r.id} {' '.join(map(str, r.values))} /\n" for r in records))
+        nominal = {"frequency_hz": benchmark.frequency_hz} if benchmark.frequency_hz else {}
+        return study_of(raw, dyr, events, {"sample_s": benchmark.sample_s}, loads=benchmark.loads, **nominal)
+
+
+class _SteppedSEXS(SEXS):
+    """A study has no event that moves an exciter's reference, so this one has it moved from the start."""
+
+    reference: Values
+
+    def diagram(self, state: Any, now: Signals, rest: Signals) -> tuple[Values, Any]:
+        step = self.reference - rest.voltage - rest.field_voltage / self.k
+        return super().diagram(state, Signals(now, stabiliser=now.stabiliser + step), rest)
+
+
+def _after_step(study: Study, reference_pu: float) -> Trajectory:
+    """The run with the step at `EVENT_S`."""
+    loop = study.closed_loop()
+    groups = [
+        Group(_SteppedSEXS(**vars(g.model), reference=np.array([reference_pu])), g.members)
+        if isinstance(g.model, SEXS)
+        else g
+        for g in loop.devices.groups
+    ]
+    loop = dataclasses.replace(loop, devices=loop.devices.changed(groups))
+    run = simulate(loop, study.events(), UNTIL_S - EVENT_S, sample_s=SAMPLE_S).trajectory
+    rows = np.maximum(np.arange(-round(EVENT_S / SAMPLE_S), len(run.time_s)), 0)
+    return jax.tree.map(lambda values: np.asarray(values)[rows], run)
+
+
 def compare(benchmark: Benchmark, grids: Path) -> list[Overlay]:
     """Run one case, whose folder is in `grids`."""
     folder, sample_s = grids / benchmark.folder, benchmark.sample_s
@@ -134,9 +221,9 @@ def compare(benchmark: Benchmark, grids: Path) -> list[Overlay]:
     theirs = theirs[(theirs[:, 0] > -sample_s / 2) & (theirs[:, 0] < UNTIL_S + sample_s / 2)]
     # An event's instant has two rows. The first is from just before it, like a sample of ofcjax.
     samples, rows = np.unique(np.rint(theirs[:, 0] / sample_s).astype(int), return_index=True)
-    raw, dyr = folder / f"{benchmark.raw}.raw", folder / f"{benchmark.dyr}.dyr"
-    study = study_of(raw, dyr, [benchmark.event], {"sample_s": sample_s}, loads=benchmark.loads)
-    ours, labels, nominal_hz = completed(study).trajectory, study.labels, study.case.frequency_hz
+    study = study_for(benchmark, folder)
+    labels, nominal_hz = study.labels, study.case.frequency_hz
+    ours = completed(study).trajectory if benchmark.reference_pu is None else _after_step(study, benchmark.reference_pu)
     series = {  # each with its names, and the factor that brings PSS/E's to the same unit
         ANGLE: (ours.rotor_angle_deg, labels.machines, 1),
         VOLTAGE: (ours.voltage_pu, tuple(map(str, labels.buses)), 1),
@@ -148,6 +235,8 @@ def compare(benchmark: Benchmark, grids: Path) -> list[Overlay]:
     for column, (quantity, place) in benchmark.columns.items():
         values, names, factor = series[quantity]
         expected, computed = factor * theirs[rows, column - 1], values[samples, names.index(place)]
+        if quantity == SPEED:  # some files hold 1 at rest, and some 0
+            expected = expected - factor * round(theirs[0, column - 1])
         overlays.append(Overlay(quantity, place, samples * sample_s, expected, computed))
     return overlays
 

@@ -1,7 +1,7 @@
-"""Verify the standard models against PSS/E and ANDES: python -m benchmarks.verify GRIDS [--only psse|andes|rest].
+"""Verify the standard models against their peers: python -m benchmarks.verify GRIDS [--only PART].
 
-GRIDS holds the folders psid, uqgrid, gridpack and activsg (see docs/verification.md). The tables go to standard
-output and the plots to docs/images.
+GRIDS holds the folders psid, uqgrid, powerdynamics, gridpack and activsg (see docs/verification.md).
+The tables go to standard output, and the plots to docs/images.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks import openipsl_cases
 from benchmarks.psse_cases import (
     ANGLE,
     BENCHMARKS,
@@ -29,7 +30,7 @@ from benchmarks.psse_cases import (
     completed,
     study_of,
 )
-from ofcjax.devices.exciters.exdc2 import EXDC2
+from ofcjax.devices.exciters.commutator import EXDC2
 from ofcjax.devices.group import Group
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.simulate import simulate
@@ -57,6 +58,14 @@ def against_psse(grids: Path) -> Iterator[bool]:
         shown[name] = max(judged, key=lambda o: o.difference / TOLERANCES[o.quantity])
         yield shown[name].difference <= TOLERANCES[shown[name].quantity]
     _draw(shown, "PSS/E", IMAGES / "psse.png")
+
+
+def against_openipsl(grids: Path) -> Iterator[bool]:
+    _header("case", ANGLE, VOLTAGE, SPEED)
+    for name in openipsl_cases.CASES:
+        overlays = openipsl_cases.compare(name, grids)
+        _row(name, *(f"{overlay.difference:.2g}" for overlay in overlays))
+        yield all(overlay.difference <= TOLERANCES[overlay.quantity] for overlay in overlays)
 
 
 def against_andes(grids: Path) -> Iterator[bool]:
@@ -107,7 +116,7 @@ def at_rest(grids: Path) -> Iterator[bool]:
     pairs = {(f"{b.folder}/{b.raw}.raw", f"{b.folder}/{b.dyr}.dyr") for b in BENCHMARKS.values()}
     _header("DYR file", "buses", "generators", "speed (Hz)", "voltage (p.u.)", "rotor angle (deg)")
     for raw, dyr in [*sorted(pairs), *OTHER_PAIRS]:
-        study = study_of(grids / raw, grids / dyr, [], {"sample_s": 0.1}, unsupported="skip")
+        study = study_of(grids / raw, grids / dyr, [], {"sample_s": 0.1})
         case, run = study.case, completed(study).trajectory
         moved = [np.abs(values - values[0]).max() for values in (run.speed_hz, run.voltage_pu, run.rotor_angle_deg)]
         _row(dyr, str(len(case.buses.number)), str(len(case.generators.bus)), *(f"{x:.0e}" for x in moved))
@@ -141,7 +150,7 @@ def _draw(overlays: dict[str, Overlay], peer: str, path: Path) -> None:
 
 
 def main() -> None:
-    parts = {"psse": against_psse, "andes": against_andes, "rest": at_rest}
+    parts = {"psse": against_psse, "openipsl": against_openipsl, "andes": against_andes, "rest": at_rest}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("grids", type=Path)
     parser.add_argument("--only", choices=parts)

@@ -14,15 +14,17 @@ import warnings
 from functools import cache
 from pathlib import Path
 
+import jax
 import numpy as np
 from scipy.io import savemat
 
+from ofcjax.devices.reading import read_devices
 from ofcjax.errors import InputError
 from ofcjax.formats import read_case
-from ofcjax.formats.dyr import read_dyr
 from ofcjax.formats.machines import read_machines
 from ofcjax.grid.powerflow import solve_power_flow
-from tests.formats import test_matpower, test_raw
+from tests.devices.records import RECORDS, dyr_with
+from tests.formats import test_matpower, test_orders, test_raw
 from tests.formats.support import DYR, MACHINES, SAMPLES, mat_variables, with_records
 
 WORDS = b"0 -1 1 2 3 4 1.5 1e308 1e999 1e-320 1e29 1e11 1e-9 99999 NaN Inf [] {} 'a' x Q \xb2 \xd9\xa3".split()
@@ -37,8 +39,8 @@ def samples():
     )
     texts = {
         ".m": test_matpower.SAME.values(),
-        ".raw": [*test_raw.SAME.values(), *devices, test_raw.SOLVED, star],
-        ".dyr": [DYR],
+        ".raw": [*test_raw.SAME.values(), *devices, test_raw.SOLVED, star, *test_orders.SAMPLES],
+        ".dyr": [DYR, *map(dyr_with, RECORDS)],
         ".csv": [MACHINES, MACHINES.replace(",", ";").replace(".", ",")],
     }
     files = {suffix: [text.encode() for text in group] for suffix, group in texts.items()} | {".mat": []}
@@ -64,7 +66,8 @@ def damage(data, rng):
 
 def use(path):
     if path.suffix == ".dyr":
-        read_dyr(path)
+        devices, _ = read_devices(path, read_case(SAMPLES / "tidy.raw"), "skip")
+        assert not any(np.isnan(values).any() for values in jax.tree.leaves(devices))
     elif path.suffix == ".csv":
         assert (read_machines(path, read_case(SAMPLES / "tidy.m")).h_s > 0).all()
     else:
@@ -75,7 +78,7 @@ def use(path):
 
 def fuzz(seed, folder):
     rng = random.Random(seed)
-    suffix = rng.choice([".m", ".m", ".raw", ".raw", ".raw", ".mat", ".dyr", ".csv"])
+    suffix = rng.choice([".m", ".m", ".raw", ".raw", ".raw", ".mat", ".dyr", ".dyr", ".csv"])
     data, path = rng.choice(samples()[suffix]), folder / f"input{suffix}"
     for _ in range(rng.randint(1, 4)):
         if suffix == ".mat" and rng.random() < 0.8:  # keep the length, or nothing past the damage would be reached

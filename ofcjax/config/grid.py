@@ -67,6 +67,7 @@ class GridSection(Section):
     load_damping: bool | None = None  # None is true without `dynamics` and false with it
     swing: Swing | None = None  # None is "torque" with `dynamics` and "power" without
     headroom: bool = False
+    deadband_hz: Annotated[float, Field(ge=0, le=5)] = 0.0
     inverter_fuels: list[str] = Field(default_factory=list)
     converters: list[ConverterSection] = Field(default_factory=list)
     parameters: Annotated[dict[str, OneOrEach[float]], BeforeValidator(dotted)] = Field(default_factory=dict)

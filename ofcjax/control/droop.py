@@ -8,7 +8,8 @@ from ofcjax.devices.third_order import droop
 
 def follow(setpoint: PerUnit, seen: Measurements, units: Units) -> PerUnit:
     """P' under droop about this set point: the same law as an uncontrolled unit's."""
-    return droop(units.droop_gain, units.droop_rate, seen.speed, seen.power - setpoint)
+    speed = seen.speed if seen.governed_speed is None else seen.governed_speed
+    return droop(units.droop_gain, units.droop_rate, speed, seen.power - setpoint)
 
 
 class NoState(NamedTuple):

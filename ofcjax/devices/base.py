@@ -6,8 +6,9 @@ that turns with the grid.
 """
 
 import abc
+import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -46,6 +47,7 @@ class Need(NamedTuple):
     lower: Bound
     upper_name: str
     upper: Bound
+    cause: str = ""  # what to say instead, where the limit is the model's own and no record can widen it
 
 
 class AbstractDevice(eqx.Module):
@@ -59,6 +61,7 @@ class AbstractDevice(eqx.Module):
     gives: ClassVar[tuple[str, ...]]  # the first is what it is for: if nothing reads that, it has nothing to act on
     unrecorded: ClassVar[tuple[str, ...]] = ()  # fields that are not in its DYR record; see `completed`
     omissible: ClassVar[tuple[str, ...]] = ()  # fields that a shorter form of the record leaves out, as 0
+    order: ClassVar[str] = ""  # the fields of its record, where they are not declared in that order
 
     def limit(self, state: State, now: Signals, rest: Signals) -> State:
         """Put back on its limit any state that a solver's step has carried past it."""
@@ -111,6 +114,7 @@ class AbstractMachine(AbstractDevice):
     gives: ClassVar[tuple[str, ...]] = Stator._fields
     rotor: ClassVar[bool] = True
     synchronous: ClassVar[bool] = True  # it is a source of voltage, so it keeps an island alive and can slip a pole
+    reactances: ClassVar[tuple[str, ...]] = ()  # the fields that a reactance in series with the stator adds to
 
     @abc.abstractmethod
     def start(self, terminal: Terminal, p: Values, q: Values) -> tuple[State, dict[str, Values]]:
@@ -122,6 +126,11 @@ class AbstractMachine(AbstractDevice):
     @abc.abstractmethod
     def derivative(self, state: State, terminal: Terminal, now: Signals, rest: Signals) -> State:
         """The rate of change of the state."""
+
+    def behind(self, r: Values, x: Values) -> Self:
+        """The machine as it appears from beyond this impedance. Its resistance is `ra`, if it has one."""
+        added = dict.fromkeys(self.reactances, x) | ({"ra": r} if hasattr(self, "ra") else {})
+        return dataclasses.replace(self, **{name: getattr(self, name) + more for name, more in added.items()})
 
     def outputs(self, state: State, terminal: Terminal) -> dict[str, Values]:
         """All that it gives."""
@@ -150,7 +159,7 @@ class AbstractRegulator(AbstractDevice):
 
 class AbstractGovernor(AbstractRegulator):
     kind: ClassVar[str] = "governor"
-    reads: ClassVar[tuple[str, ...]] = ("speed_pu", "power_reference")
+    reads: ClassVar[tuple[str, ...]] = ("governed_speed_pu", "speed_pu", "power_reference")
     gives: ClassVar[tuple[str, ...]] = ("mechanical_power",)
 
 

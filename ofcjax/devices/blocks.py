@@ -4,7 +4,9 @@ A block with a state returns its output and the state's rate of change. A time c
 state then follows the input with a lag of 1 s, so that it adds no zero eigenvalue.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import jax.numpy as jnp
 
@@ -15,6 +17,8 @@ INSTANT_S = 1e-4
 # A switch on a voltage changes over this width. A sharp one would chatter wherever switching moves the voltage back.
 SWITCH_WIDTH_PU = 0.002
 _QUICKEST_RESET_S = 0.02
+# A smaller rate does not engage a limit. Otherwise rounding would decide the Jacobian of a unit that rests on one.
+_ROUNDING = 1e-10
 
 
 def nonzero(time: Values, otherwise: float = INSTANT_S) -> Values:
@@ -44,9 +48,20 @@ def washout(state: Values, signal: Values, gain: Values, time: Values) -> tuple[
     return jnp.where(time > 0, gain, 0.0) * rate, rate
 
 
+def high_pass(state: Values, signal: Values, time: Values) -> tuple[Values, Values]:
+    """s·time / (1 + s·time). Bypassed, it passes everything."""
+    return signal - jnp.where(time > 0, state, 0.0), lag(state, signal, time)[1]
+
+
+def washout_or_lag(state: Values, signal: Values, gain: Values, time: Values) -> tuple[Values, Values]:
+    """s·gain / (1 + s·time), in which a gain of 0 stands for a numerator of 1."""
+    lagged, rate = lag(state, signal, time)
+    return jnp.where((gain > 0) & (time > 0), gain * rate, lagged), rate
+
+
 def anti_windup(state: Values, rate: Values, lower: Bound, upper: Bound) -> Values:
     """The rate of an integrator that stops at its limits."""
-    return jnp.where(((state >= upper) & (rate > 0)) | ((state <= lower) & (rate < 0)), 0.0, rate)
+    return jnp.where(((state >= upper) & (rate > _ROUNDING)) | ((state <= lower) & (rate < -_ROUNDING)), 0.0, rate)
 
 
 def limited_lag(state: Values, signal: Values, time: Values, lower: Bound, upper: Bound) -> tuple[Values, Values]:
@@ -63,18 +78,65 @@ def lag_with_moving_limits(
     return clip(lagged, lower, upper), clip(rate, (lower - state) / INSTANT_S, (upper - state) / INSTANT_S)
 
 
+def limited_lead_lag(
+    state: Values, signal: Values, lead: Values, time: Values, lower: Bound, upper: Bound
+) -> tuple[Values, Values]:
+    """(1 + s·lead) / (1 + s·time). Its state follows the limited output, so it does not wind up."""
+    free, rate = lead_lag(state, signal, lead, time)
+    output = clip(free, lower, upper)
+    return output, rate + (output - free) / nonzero(lead)
+
+
+def clamped_pi(
+    state: Values, error: Values, kp: Values, ki: Values, lower: Bound, upper: Bound, added: Bound = 0.0
+) -> tuple[Values, Values]:
+    """kp + ki/s, with `added` on its output. The integral and the output each stop at the same fixed limits."""
+    return clip(kp * error + state + added, lower, upper), anti_windup(state, ki * error, lower, upper)
+
+
+def held(integral: Values, ki: Values, lower: Bound, upper: Bound) -> Values:
+    """The integral of `clamped_pi`, put back within its limits. One that is not in use stays as it is."""
+    return jnp.where(ki == 0, integral, clip(integral, lower, upper))
+
+
+def pi_at_rest(output: Values, kp: Values, ki: Values) -> tuple[Values, Values]:
+    """The integral and the error that hold an output. With no integral gain, it takes a standing error."""
+    standing = (ki == 0) & (kp != 0)
+    return jnp.where(standing, 0.0, output), jnp.where(standing, output / jnp.where(standing, kp, 1.0), 0.0)
+
+
+def tracking_rate(kp: Values, ki: Values) -> Values:
+    """How fast, in 1/s, the integral of kp + ki/s takes up the difference when its output is overridden."""
+    return ki / nonzero(jnp.maximum(kp, ki * _QUICKEST_RESET_S), 1.0)
+
+
 def limited_pi(
     state: Values, error: Values, kp: Values, ki: Values, lower: Bound, upper: Bound
 ) -> tuple[Values, Values]:
     """kp + ki/s, within limits that may move. While the output is on one, the integral comes to rest on it too."""
     free = kp * error + state
     output = clip(free, lower, upper)
-    return output, ki * error + (output - free) * ki / nonzero(jnp.maximum(kp, ki * _QUICKEST_RESET_S), 1.0)
+    return output, ki * error + (output - free) * tracking_rate(kp, ki)
 
 
 def deadband(value: Values, lower: Bound, upper: Bound) -> Values:
     """How far the value is outside the band. A band of no width passes it whole, slope and all."""
     return jnp.where(value >= upper, value - upper, jnp.where(value <= lower, value - lower, 0.0))
+
+
+def backlash(state: Values, signal: Values, play: Values) -> tuple[Values, Values]:
+    """The output stands still until the signal has moved `play` away from it. The state remembers where it stands."""
+    push = deadband(signal - state, -play, play)
+    return state + push, push / _QUICKEST_RESET_S
+
+
+def polyline(value: Values, xs: Sequence[Values], ys: Sequence[Values]) -> Values:
+    """Straight lines through the points at which x rises, continued past both ends. With none, it passes the value."""
+    result, begun = value, jnp.zeros_like(value, bool)
+    for (x0, y0), (x1, y1) in pairwise(zip(xs, ys, strict=True)):
+        line = y0 + (value - x0) * (y1 - y0) / nonzero(x1 - x0, 1.0)
+        result, begun = jnp.where((x1 > x0) & ((value >= x0) | ~begun), line, result), begun | (x1 > x0)
+    return result
 
 
 def ramp(value: Values, start: Bound, end: Bound) -> Values:
@@ -93,6 +155,13 @@ def saturation(flux: Values, e1: Bound, s1: Values, e2: Bound, s2: Values) -> Va
     root1, root2 = jnp.sqrt(jnp.where(given, e1 * s1, 1.0)), jnp.sqrt(jnp.where(given, e2 * s2, 1.0))
     root = root1 + (root2 - root1) / jnp.where(given, e2 - e1, 1.0) * (flux - e1)
     return jnp.where(given & (root > 0), root**2, 0.0)
+
+
+def exponential_saturation(flux: Values, s10: Values, s12: Values) -> Values:
+    """The extra excitation S(flux)·flux, where S = s10·flux^x passes through S(1.2) = s12. None if one is 0."""
+    given = (s10 > 0) & (s12 > 0)
+    exponent = jnp.log(jnp.where(given, s12, 1.0) / jnp.where(given, s10, 1.0)) / math.log(1.2)
+    return jnp.where(given, s10 * flux * jnp.exp(exponent * jnp.log(flux)), 0.0)
 
 
 def saturation_faults(e1: float, s1: float, e2: float, s2: float) -> Iterator[str]:

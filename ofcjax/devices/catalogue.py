@@ -6,26 +6,39 @@ from ofcjax.devices.converters.reecb1 import REECB1
 from ofcjax.devices.converters.regca1 import REGCA1
 from ofcjax.devices.converters.regfma1 import REGFMA1
 from ofcjax.devices.converters.repca1 import REPCA1
-from ofcjax.devices.exciters.esac1a import ESAC1A
-from ofcjax.devices.exciters.exdc2 import EXDC2
+from ofcjax.devices.exciters.ac1 import ESAC1A, EXAC1, EXAC2
+from ofcjax.devices.exciters.commutator import ESDC1A, ESDC2A, EXDC2, IEEET1, IEEEX1
+from ofcjax.devices.exciters.dc4b import DC4B
+from ofcjax.devices.exciters.esac6a import ESAC6A
+from ofcjax.devices.exciters.esst1a import ESST1A
+from ofcjax.devices.exciters.esst3a import ESST3A
+from ofcjax.devices.exciters.esst4b import ESST4B
+from ofcjax.devices.exciters.expic1 import EXPIC1
 from ofcjax.devices.exciters.exst1 import EXST1
-from ofcjax.devices.exciters.ieeet1 import IEEET1
-from ofcjax.devices.exciters.ieeex1 import IEEEX1
-from ofcjax.devices.exciters.sexs import SEXS
+from ofcjax.devices.exciters.ieeet2 import IEEET2
+from ofcjax.devices.exciters.sexs import SCRX, SEXS
 from ofcjax.devices.governors.gast import GAST
+from ofcjax.devices.governors.ggov1 import GGOV1
 from ofcjax.devices.governors.hygov import HYGOV
 from ofcjax.devices.governors.ieeeg1 import IEEEG1
+from ofcjax.devices.governors.ieesgo import IEESGO
 from ofcjax.devices.governors.tgov1 import TGOV1
+from ofcjax.devices.governors.wsieg1 import WSIEG1
 from ofcjax.devices.machines.gencls import GENCLS
-from ofcjax.devices.machines.genrou import GENROU
-from ofcjax.devices.machines.gensal import GENSAL
+from ofcjax.devices.machines.genrou import GENROE, GENROU
+from ofcjax.devices.machines.gensal import GENSAE, GENSAL
 from ofcjax.devices.stabilisers.ieeest import IEEEST
+from ofcjax.devices.stabilisers.pss2 import PSS2A, PSS2B
+from ofcjax.devices.stabilisers.st2cut import ST2CUT
+from ofcjax.devices.stabilisers.stab1 import STAB1
+from ofcjax.devices.stabilisers.stab2a import STAB2A
 
 _CATALOGUE: tuple[type[AbstractDevice], ...] = (
-    *(GENCLS, GENROU, GENSAL),
-    *(TGOV1, GAST, HYGOV, IEEEG1),
-    *(IEEEST,),
-    *(SEXS, IEEET1, IEEEX1, EXDC2, ESAC1A, EXST1),
+    *(GENCLS, GENROU, GENROE, GENSAL, GENSAE),
+    *(TGOV1, GAST, HYGOV, IEEEG1, WSIEG1, IEESGO, GGOV1),
+    *(IEEEST, ST2CUT, PSS2A, PSS2B, STAB1, STAB2A),
+    *(SEXS, SCRX, IEEET1, IEEET2, IEEEX1, EXDC2, ESDC1A, ESDC2A, DC4B),
+    *(EXAC1, ESAC1A, EXAC2, ESAC6A, EXST1, ESST1A, ESST3A, ESST4B, EXPIC1),
     *(REGCA1, REGFMA1, REECA1, REECB1, REPCA1),
 )
 MODELS = {model.__name__: model for model in _CATALOGUE}

@@ -1,5 +1,6 @@
 """All the generating units of a grid, wired by the names of their signals and evaluated one model at a time."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from jaxtyping import Array, Float, Int
 from ofcjax.devices.base import AbstractMachine, State, Terminal
 from ofcjax.devices.group import Devices, Group
 from ofcjax.devices.signals import BRANCH, FOLLOW_THE_REFERENCE, REMOTE, Signals
+from ofcjax.devices.step_up import AtStator, StepUps
+from ofcjax.grid.case import BASE_MVA
 from ofcjax.solvers.indexing import put, take
 
 PerMachine = Float[Array, " machine"]
@@ -36,9 +39,9 @@ class Surroundings(NamedTuple):
     nominal_speed: float
     flows: Sequence[Float[Array, " end"]]  # the signals of `BRANCH` at `Devices.metered`, on 100 MVA
 
-    @property
-    def terminal(self) -> Terminal:
-        return Terminal(take(self.voltage, self.machine_bus), take(self.angle, self.machine_bus), self.nominal_speed)
+    def terminal(self, step_ups: StepUps | None) -> Terminal:
+        voltage, angle = take(self.voltage, self.machine_bus), take(self.angle, self.machine_bus)
+        return Terminal(voltage if step_ups is None else voltage / step_ups.tap, angle, self.nominal_speed)
 
 
 class Rest(NamedTuple):
@@ -50,10 +53,15 @@ class Rest(NamedTuple):
 
 # What every unit has, whatever its models.
 _MEASURED: dict[str, Callable[["Wiring"], PerMachine]] = {
-    "voltage": lambda unit: jnp.abs(unit.terminal.voltage),
+    "voltage": lambda unit: unit.at_stator.voltage,
+    "stator_active_current": lambda unit: unit.at_stator.active_current,
+    "stator_reactive_current": lambda unit: unit.at_stator.reactive_current,
     "angle": lambda unit: unit.terminal.angle,
     "speed": lambda unit: rotor(unit.devices, unit.state, "speed"),
     "speed_pu": lambda unit: unit.speed / unit.terminal.nominal_speed,
+    "governed_speed": lambda unit: unit.devices.past_deadband(unit.speed),
+    "governed_speed_pu": lambda unit: unit.governed_speed / unit.terminal.nominal_speed,
+    "base_mva": lambda unit: BASE_MVA * unit.devices.rating,
     "nominal_speed": lambda unit: jnp.full_like(unit.devices.rating, unit.terminal.nominal_speed),
     "electrical_power": lambda unit: unit.active_current * unit.terminal.voltage,
     "reactive_power": lambda unit: unit.reactive_current * unit.terminal.voltage,
@@ -74,8 +82,8 @@ class Wiring:
     def __init__(
         self, devices: Devices, state: FleetState, grid: Surroundings, moved: PerMachine, rest: Rest | None
     ) -> None:
-        self.devices, self.state, self.grid, self.moved, self.rest = devices, state, grid, moved, rest
-        self.terminal, self.known = grid.terminal, Signals()
+        self.devices, self.state, self.grid, self.moved, self.rest = _as_connected(devices), state, grid, moved, rest
+        self.terminal, self.known = grid.terminal(devices.step_ups), Signals()
         self._evaluated: dict[int, tuple[dict[str, Array], State]] = {}
 
     def __getattr__(self, name: str) -> PerMachine:
@@ -84,6 +92,13 @@ class Wiring:
         if name not in self.known:
             self.known[name] = _MEASURED[name](self) if name in _MEASURED else self._given(name)
         return self.known[name]
+
+    @property
+    def at_stator(self) -> AtStator:
+        seen = self.terminal.voltage, self.active_current, self.reactive_current
+        if self.devices.step_ups is None:
+            return AtStator(jnp.abs(seen[0]), *seen[1:])
+        return self.devices.step_ups.at_stator(*seen)
 
     def seen_by(self, group: Group, names: Sequence[str] | None = None) -> Signals:
         """The signals that a group reads, or those named, with an entry for each of its devices."""
@@ -166,7 +181,8 @@ def start(devices: Devices, grid: Surroundings, p: PerMachine, q: PerMachine) ->
 
     It goes against the flow of the signals: a machine says what it needs of its regulators, and they of theirs.
     """
-    started = [group.model.start(*select((grid.terminal, p, q), group)) for group in devices.machines]
+    terminal = grid.terminal(devices.step_ups)
+    started = [group.model.start(*select((terminal, p, q), group)) for group in _as_connected(devices).machines]
     machines = tuple(state for state, _ in started)
     wiring = Wiring(devices, FleetState(machines, ()), grid, jnp.zeros_like(p), None)
 
@@ -200,6 +216,14 @@ def inertia_s(devices: Devices) -> PerMachine:
 def select(tree: Any, group: Group) -> Any:
     """The group's entries of every array in `tree`, each of which has one entry a unit."""
     return jax.tree.map(lambda x: take(x, group.members) if np.ndim(x) else x, tree)
+
+
+def _as_connected(devices: Devices) -> Devices:
+    """With each machine as its bus sees it, through its step-up transformer."""
+    if (step_ups := devices.step_ups) is None:
+        return devices
+    machines = [dataclasses.replace(g, model=g.model.behind(*select(step_ups[:2], g))) for g in devices.machines]
+    return dataclasses.replace(devices, machines=tuple(machines))
 
 
 def _merge(groups: Sequence[Group], parts: Sequence[Array], default: Array | None = None) -> PerMachine:

@@ -7,10 +7,15 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ofcjax.devices.base import AbstractMachine, AbstractRegulator, Record
+from ofcjax.devices.blocks import deadband
+from ofcjax.devices.step_up import StepUps
+
+_AT_REST = 1e-8  # rad/s
 
 Model = TypeVar("Model", AbstractMachine, AbstractRegulator)
 
@@ -64,6 +69,9 @@ class Devices(eqx.Module):
     rating: Float[Array, " machine"]  # the base of each unit's data, over 100 MVA
     machines: tuple[Group[AbstractMachine], ...]
     regulators: tuple[Group[AbstractRegulator], ...] = ()  # each comes after those that it reads
+    deadband_hz: Float[Array, ""] | None = None  # on the speed that every governor sees
+    step_ups: StepUps | None = None
+    skipped: str = eqx.field(static=True, default="")  # how much plant lost a model that its file gives it, in words
 
     @classmethod
     def of(cls, rating: Float[np.ndarray, " machine"], groups: Iterable[Group]) -> "Devices":
@@ -96,7 +104,22 @@ class Devices(eqx.Module):
 
     def changed(self, groups: Iterable[Group]) -> "Devices":
         """With these groups in place of its own."""
-        return dataclasses.replace(Devices.of(np.zeros(0), groups), rating=self.rating)
+        new = Devices.of(np.zeros(0), groups)
+        return dataclasses.replace(self, machines=new.machines, regulators=new.regulators)
+
+    def with_deadband(self, hz: float) -> "Devices":
+        return dataclasses.replace(self, deadband_hz=jax.device_put(np.float64(hz)) if hz else None)
+
+    def past_deadband(self, speed: Float[Array, " machine"]) -> Float[Array, " machine"]:
+        """What governors see of a speed deviation, in rad/s.
+
+        A deviation that is zero but for rounding passes whole. That moves no result, but it lets every linearisation
+        at nominal frequency (modes, margins, the fast path's Jacobian) see the governors act, as they do in a dip.
+        """
+        if self.deadband_hz is None:
+            return speed
+        edge = 2 * np.pi * self.deadband_hz
+        return jnp.where(jnp.abs(speed) < _AT_REST, speed, deadband(speed, -edge, edge))
 
     def per_unit(self, figure: Any, default: Any, combine: np.ufunc) -> np.ndarray:
         """For each unit, `figure(model)` combined over its models."""

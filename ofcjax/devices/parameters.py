@@ -48,4 +48,6 @@ def declared(model: type) -> dict[str, Parameter]:
 
 def recorded(model: type) -> dict[str, Parameter]:
     """The parameters in a model's DYR record, in order: its declared fields, less those named in `unrecorded`."""
-    return {name: each for name, each in declared(model).items() if name not in getattr(model, "unrecorded", ())}
+    fields = declared(model)
+    names = getattr(model, "order", "").split() or fields
+    return {name: fields[name] for name in names if name not in getattr(model, "unrecorded", ())}

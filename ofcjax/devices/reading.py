@@ -15,14 +15,14 @@ from ofcjax.devices.machines.injection import FixedInjection
 from ofcjax.devices.machines.parts import AbstractStandardMachine
 from ofcjax.devices.meter import FrequencyMeter
 from ofcjax.devices.records import parameters_of, refusal, text_of, unsupported_as
+from ofcjax.devices.skipped import kind_of, plant_without
 from ofcjax.errors import InputError
 from ofcjax.formats.dyr import DyrRecord, read_dyr
 from ofcjax.formats.text import FilePath
 from ofcjax.grid.case import BASE_MVA, Case
 from ofcjax.grid.names import Names
 
-# How the names of PSS/E's models of machines and converters begin, supported or not.
-SOURCE_MODELS = ("GEN", "REG", "WT1G", "WT2G", "WT3G", "WT4G", "PVGU", "CIMTR", "CSVGN", "CSTATT", "CBEST", "DERA")
+EVENTS = ("TOGGLE", "TOGGLER")  # ANDES writes its switching events into DYR files
 MOST_NAMED = 5  # units named in a message, for each model
 
 
@@ -43,9 +43,10 @@ def read_devices(
     """
     units = units_of(case)
     records = read_dyr(path)
+    events, records = [r for r in records if r.model in EVENTS], [r for r in records if r.model not in EVENTS]
 
     # A record of an unknown model may belong to a load or a line, so only a known one shows that it is a unit's.
-    absent = {_unit(r) for r in records if r.model in MODELS or r.model.startswith(SOURCE_MODELS)} - set(units)
+    absent = {_unit(r) for r in records if r.model in MODELS or kind_of(r) == "machine"} - set(units)
     idle, records = [r for r in records if _unit(r) in absent], [r for r in records if _unit(r) not in absent]
     unknown = [r for r in records if unsupported_as(r)]
     if unknown and unsupported == "refuse":
@@ -69,13 +70,18 @@ def read_devices(
     if fixed:
         groups.append(Group.of(FixedInjection, [{"h_s": 0.0}] * len(fixed), fixed))
     fixed_mw = BASE_MVA * case.generators.power.real[fixed].sum()
+    orphans = [r for r in useless if _unit(r) in map(_unit, unknown)]
+    skipped = plant_without(unknown + orphans, dict(zip(units, BASE_MVA * case.generators.power.real, strict=True)))
     notes = [
+        (events, f"passed over, as a study's events come from its own [[events]]: {_by_model(events)}"),
         (idle, f"ignored, as the case has no such generator in service: {_by_model(idle)}"),
         (unknown, f"left out, as not supported: {_by_model(unknown)}"),
         (fixed, f"held at fixed power ({fixed_mw:.0f} MW in all), for want of a machine model: {without}"),
         (useless, f"left out, as no other model of the unit reads what they give: {_by_model(useless)}"),
+        (skipped, skipped),
     ]
-    return Devices.of(case.generators.rating, groups), tuple(f"{path}: {note}" for applies, note in notes if applies)
+    devices = dataclasses.replace(Devices.of(case.generators.rating, groups), skipped=skipped)
+    return devices, tuple(f"{path}: {note}" for applies, note in notes if applies)
 
 
 def units_of(case: Case) -> list[Unit]:

@@ -24,6 +24,8 @@ class MachineState(NamedTuple):
 class ThirdOrder(AbstractMachine):
     """The flux-decay machine, equations (2a) to (2c), (3) and (4) of the paper."""
 
+    reactances: ClassVar[tuple[str, ...]] = ("xd", "xd_transient")
+
     h_s: Values = seconds("inertia constant", above=0)
     xd: Values = per_unit("d-axis synchronous reactance", at_least="xd_transient")
     xd_transient: Values = per_unit("x'd", above=0)
@@ -90,7 +92,7 @@ class DroopState(NamedTuple):
 class Droop(AbstractGovernor):
     """The primary control of an uncontrolled unit."""
 
-    reads: ClassVar[tuple[str, ...]] = ("speed", "power_reference")
+    reads: ClassVar[tuple[str, ...]] = ("governed_speed", "power_reference")
 
     gain: Values = quantity("p.u./rad", "k_g; the droop is k_ω/(k_g·ω_s)", at_least=0)
     rate: Values = quantity("1/s", "k_ω", above=0)
@@ -100,7 +102,7 @@ class Droop(AbstractGovernor):
         return DroopState(rest.mechanical_power)
 
     def diagram(self, state: DroopState, now: Signals, rest: Signals) -> tuple[Values, DroopState]:
-        rate = droop(self.gain, self.rate, now.speed, state.power - now.power_reference)
+        rate = droop(self.gain, self.rate, now.governed_speed, state.power - now.power_reference)
         if self.limits is None:
             return state.power, DroopState(rate)
         return self.limit(state, now, rest).power, DroopState(anti_windup(state.power, rate, *self._range(rest)))

@@ -14,12 +14,13 @@ from jaxtyping import Float
 
 from ofcjax.ensemble.job import FAN_MEMBERS, STATUSES, Chunk
 from ofcjax.errors import InputError
-from ofcjax.store.folder import RERUN, OutputFolder, atomic
+from ofcjax.store.folder import RERUN, OutputFolder, atomic, listed_figures
 from ofcjax.store.method import Method
 from ofcjax.store.summary import FORMAT_VERSION, strict_json, versions
 from ofcjax.system.metrics import Metrics
 
 FOLDER, MANIFEST = "batches", "run.json"
+PENDING = "batches-new"  # those of a run that is to replace a finished one
 
 _FINISHED = ("summary.json", "members.csv", "report.html")
 _NAME = re.compile(r"(\d+)-(\d+)\.npz")  # the position of the first member, and of the one after the last
@@ -34,13 +35,17 @@ class Archive:
     def __init__(self, out: Path, members: int, identity: Mapping[str, Any], method: Method) -> None:
         self.out, self.path, self.members, self.identity = out, out / FOLDER, members, dict(identity)
         self.method = method
+        if (out / PENDING / MANIFEST).exists():
+            self.path = out / PENDING
 
     @staticmethod
     def exists(out: Path) -> bool:
-        return (out / FOLDER / MANIFEST).exists()
+        return any((out / name / MANIFEST).exists() for name in (FOLDER, PENDING))
 
     def begin(self) -> None:
-        """Start afresh, in place of any earlier run."""
+        """Start afresh. An earlier run that was finished stays whole until this one is."""
+        if (self.out / _FINISHED[0]).exists():
+            self.path = self.out / PENDING
         self._reopen()
         for _, file in self._files():
             file.unlink()
@@ -97,6 +102,7 @@ class Archive:
 
     def write_table(self, folder: OutputFolder) -> None:
         """members.csv, with empty cells for what never settled or does not apply."""
+        folder.adopt(FOLDER, self.path)
         header, labels = ("member", "status", *_NUMBERS), np.array(STATUSES, object)
         with folder.writing("members.csv") as path, open(path, "w", encoding="utf-8", newline="") as file:
             file.write(",".join(header) + "\n")
@@ -134,18 +140,15 @@ class Archive:
         kept.mkdir()
         if (self.out / RERUN).is_dir():  # copied, as the study that is running may lie there
             shutil.copytree(self.out / RERUN, kept / RERUN)
-        for path in (*(self.out / name for name in _FINISHED), self.path):
-            if path.exists():
-                path.rename(kept / path.name)
+        for name in (*listed_figures(self.out), *_FINISHED, FOLDER, PENDING):
+            if (self.out / name).exists():
+                (self.out / name).rename(kept / name)
+        self.path = self.out / FOLDER
         return kept
 
     def _reopen(self) -> None:
-        """Remove what would pass for the results of this run, and what a kill left half written."""
-        for file in (
-            *(self.out / name for name in _FINISHED),
-            *self.out.glob(".*.partial"),
-            *self.path.glob(".*.partial"),
-        ):
+        """Remove what a kill left half written."""
+        for file in (*self.out.glob(".*.partial"), *self.path.glob(".*.partial")):
             file.unlink(missing_ok=True)
 
 

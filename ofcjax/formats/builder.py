@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections import Counter, defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ _OPTIONAL = {"cost_a", "cost_b"}
 _BRANCH_TYPES = {"from_bus": int, "to_bus": int, "circuit": str, "charging": float, "closed": bool}
 _BUS_TYPES = {"number": int, "name": str, "kind": int}
 _GENERATOR_TYPES = {"bus": int, "id": str, "fuel": str} | dict.fromkeys(
-    ("voltage", "rating", *_UNBOUNDED, *_OPTIONAL), float
+    ("voltage", "rating", "step_up_tap", *_UNBOUNDED, *_OPTIONAL), float
 )
 
 
@@ -35,6 +36,7 @@ class CaseBuilder:
             raise InputError(f"the base is {base_mva:g} MVA, but must be a positive number", path, place)
         self.path, self.base_mva = path, base_mva
         self.warnings: list[str] = []
+        self.corrections: set[str] = set()
         self._position: dict[float, int] = {}
         self._buses: list[dict[str, Any]] = []
         self._branches: list[dict[str, Any]] = []
@@ -79,12 +81,10 @@ class CaseBuilder:
     ) -> None:
         from_bus, to_bus = (self.position(place, bus) for bus in ends)
         if from_bus == to_bus:
-            self._notes["branches that start and end at {} act only as shunts"].append(ends[0])
+            self.note("branches that start and end at {} act only as shunts", ends[0])
         self._circuits[name := (frozenset(ends), circuit)] += 1
         if self._circuits[name] > 1:
-            self._notes["parallel branches from {} repeat a circuit id; all are kept, as ID, ID#2 and so on"].append(
-                ends[0]
-            )
+            self.note("parallel branches from {} repeat a circuit id; all are kept, as ID, ID#2 and so on", ends[0])
             circuit = f"{circuit}#{self._circuits[name]}"
         scale = self.base_mva / BASE_MVA
         values = {
@@ -98,7 +98,7 @@ class CaseBuilder:
         self._require(abs(tap) > 1 / _LARGEST, "the turns ratio is 0", place)
         if abs(values["impedance"]) < 1 / _LARGEST:
             values["impedance"] = JUMPER
-            self._notes[f"branches from {{}} have no impedance, and are given {JUMPER.imag:g} p.u."].append(ends[0])
+            self.note(f"branches from {{}} have no impedance, and are given {JUMPER.imag:g} p.u.", ends[0])
         self._branches.append({"from_bus": from_bus, "to_bus": to_bus, "circuit": circuit, "closed": closed, **values})
 
     def add_generator(self, place: Place, bus: float, name: str, fuel: str = "", **values: Any) -> None:
@@ -114,7 +114,12 @@ class CaseBuilder:
             values["rating"] = self.base_mva
         for key in ("power", "rating", *_UNBOUNDED):
             values[key] /= BASE_MVA
-        self._generators[bus, name] = {"bus": position, "id": name, "fuel": fuel, **values}
+        unit = {"bus": position, "id": name, "fuel": fuel, "step_up": 0j, "step_up_tap": 1.0}
+        self._generators[bus, name] = unit | values
+
+    def note(self, warning: str, bus: float) -> None:
+        """Add a bus to those that this warning names in place of its {}."""
+        self._notes[warning].append(bus)
 
     def build(self, frequency_hz: float = 60.0) -> Case:
         """The case without its isolated buses. Its islands are not yet examined: see `energised`."""
@@ -125,6 +130,7 @@ class CaseBuilder:
         generators = _columns(Generators, list(self._generators.values()), _GENERATOR_TYPES)
         notes = [note.format(name_buses(np.unique(at).astype(int))) for note, at in self._notes.items()]
         case = Case(str(self.path), buses, branches, generators, frequency_hz, (*self.warnings, *notes))
+        case = replace(case, corrections=tuple(sorted(self.corrections)))
         return keep_buses(case, buses.kind != ISOLATED)
 
     def _require(self, holds: bool, cause: str, place: Place) -> None:

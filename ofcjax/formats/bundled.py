@@ -52,6 +52,8 @@ def new_england() -> Case:
         voltage=units["v_pu"],
         rating=np.full(len(units), _RATING),
         source_impedance=np.zeros(len(units), complex),
+        step_up=np.zeros(len(units), complex),
+        step_up_tap=np.ones(len(units)),
         p_min=np.zeros(len(units)),
         p_max=np.full(len(units), _RATING),
         q_min=np.full(len(units), -np.inf),

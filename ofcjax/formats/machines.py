@@ -37,8 +37,13 @@ def typical_machines(case: Case) -> MachineTable:
         f"{case.source} has no dynamic data, so its machines have typical values (H = 5 s, xd = 1.8, x'd = 0.3, "
         "T'd0 = 6 s). For real ones, give [grid] machines or dynamics."
     )
-    ones = np.ones_like(rating)
-    return MachineTable(rating, 5 * ones, 1.8 * ones, 0.3 * ones, 6 * ones, (warning,))
+    warnings, ones = [warning], np.ones_like(rating)
+    if len(drawing := np.unique(case.buses.number[generators.bus[generators.power.real < 0]])):
+        warnings.append(
+            f"generators at {name_buses(drawing)} draw power, yet are given inertia and droop like the others. "
+            "If they stand for loads or exports, enter them as loads."
+        )
+    return MachineTable(rating, 5 * ones, 1.8 * ones, 0.3 * ones, 6 * ones, tuple(warnings))
 
 
 def read_machines(path: FilePath, case: Case) -> MachineTable:

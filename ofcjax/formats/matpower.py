@@ -124,7 +124,15 @@ def _add_generators(builder: CaseBuilder, fields: _Fields) -> None:
     for k, (place, (bus, pg, qg, q_max, q_min, vg, rating, status, p_max, p_min)) in enumerate(rows):
         seen[bus] += 1  # units that are off count too, so that switching one does not rename the others
         cost_a, cost_b = _marginal_cost(next(costs, []), p_min, p_max)
-        if _finite(status, "status", builder, place) > 0:
+        if _finite(status, "status", builder, place) <= 0:
+            continue
+        if p_min < 0 == p_max:  # as MATPOWER's isload has it
+            builder.attach(place, bus, load_power=-complex(pg, qg))
+            builder.note(
+                "took the generators at {} for loads, since PMAX = 0 and PMIN < 0 mark a dispatchable load", bus
+            )
+            builder.corrections.add("dispatchable loads")
+        else:
             builder.add_generator(
                 place,
                 bus,

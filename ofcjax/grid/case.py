@@ -1,6 +1,6 @@
 """A grid as every reader delivers it: per unit on 100 MVA, angles in radians, buses referred to by position."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -50,6 +50,8 @@ class Generators:
     voltage: Float[np.ndarray, " machine"]  # set point of its own bus
     rating: Float[np.ndarray, " machine"]  # the machine's own base over 100 MVA
     source_impedance: Complex[np.ndarray, " machine"]  # on the machine's own base; 0 where the file has none
+    step_up: Complex[np.ndarray, " machine"]  # a transformer between the machine and its bus, on that base; or 0
+    step_up_tap: Float[np.ndarray, " machine"]  # its ratio, on the side of the bus
     p_min: Float[np.ndarray, " machine"]
     p_max: Float[np.ndarray, " machine"]
     q_min: Float[np.ndarray, " machine"]
@@ -70,6 +72,9 @@ class Case:
     frequency_hz: float = 60.0
     warnings: tuple[str, ...] = ()  # what the reader left out or assumed
     solved: bool = False  # the stored point is a solution, so the generators of a bus keep their stored split
+    reactive_limits: bool = False  # the power flow holds generators within them
+    as_filed: tuple[Buses, Branches] | None = None  # the whole network, where dead buses have been left out
+    corrections: tuple[str, ...] = ()  # how it was read otherwise than by the first release; see `store.method`
 
 
 Records = TypeVar("Records", Buses, Branches, Generators)
@@ -90,6 +95,11 @@ def joined(first: Records, second: Records) -> Records:
         for name, column in vars(first).items()
     }
     return type(first)(**columns)
+
+
+def noted(case: Case, warning: str, correction: str | None = None) -> Case:
+    corrections = case.corrections if correction is None else (*case.corrections, correction)
+    return replace(case, warnings=(*case.warnings, warning), corrections=corrections)
 
 
 def bus_load(buses: Buses, magnitude: Float[np.ndarray, " bus"]) -> Complex[np.ndarray, " bus"]:

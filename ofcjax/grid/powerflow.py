@@ -1,7 +1,7 @@
-"""The power flow, by Newton's method on sparse matrices. Reactive limits are not enforced."""
+"""The power flow, by Newton's method on sparse matrices."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
@@ -11,11 +11,13 @@ from scipy.sparse.linalg import splu
 from ofcjax.errors import InputError
 from ofcjax.grid.admittance import admittance_matrix
 from ofcjax.grid.case import BASE_MVA, LOW_VOLTAGE, PQ, SLACK, Case, bus_load, bus_sum
+from ofcjax.grid.reactive import broken_limits, next_sides, on_limits
 from ofcjax.grid.sharing import share_generation
-from ofcjax.grid.topology import islands, name_buses, no_load_voltages
+from ofcjax.grid.topology import fed_buses, islands, keep_buses, name_buses, no_load_voltages
 
 TOLERANCE = 1e-11  # p.u. of power at each bus
 MAX_ITERATIONS = 40
+_LIMIT_ROUNDS = 30  # of putting buses on their reactive limits and taking them off
 
 Share = Callable[[float], Float[np.ndarray, " controlled"]]
 Unknowns = Float[np.ndarray, " unknown"]
@@ -41,8 +43,48 @@ def solve_power_flow(
 
     The slack bus of each island takes the remainder, losses included. In the island of the `controlled` generators
     (given by position) they take it instead: `share` maps their total to the power of each, in equal parts by default.
+    A bus that no generator feeds has no voltage.
     """
-    balance = _Balance(case, np.asarray(controlled, int), share)
+    live, units = fed_buses(case), np.asarray(controlled, int)
+    if not live.all():
+        flow, voltage = solve_power_flow(keep_buses(case, live), units, share), np.zeros(len(live), complex)
+        voltage[live] = flow.voltage
+        return replace(flow, voltage=voltage)
+    flow = _solve(case, units, share)
+    if case.solved or not (broken := broken_limits(case, flow.generation)):
+        return flow
+    if not case.reactive_limits:
+        return replace(flow, warnings=(*flow.warnings, f"{broken}. As in MATPOWER, the limits are not enforced."))
+    return _within_limits(case, flow, units, share) or replace(
+        flow, warnings=(*flow.warnings, f"{broken}, since the power flow has no solution within them")
+    )
+
+
+def _within_limits(
+    case: Case, flow: PowerFlow, controlled: Int[np.ndarray, " controlled"], share: Share | None
+) -> PowerFlow | None:
+    """From the solution without reactive limits to the one with them. As in PSS/E, a swing bus has none."""
+    sides = np.zeros(len(flow.voltage), int)
+    for _ in range(_LIMIT_ROUNDS):
+        before, sides = sides, next_sides(case, sides, flow.voltage, flow.generation)
+        if (sides == before).all():
+            held = (
+                f"generators at {name_buses(case.buses.number[sides != 0])} are on a reactive limit, so do not hold VS"
+            )
+            notes = [held] * bool(sides.any())
+            if broken := broken_limits(case, flow.generation):
+                notes.append(f"{broken}; a swing bus gives whatever is needed")
+            return replace(flow, warnings=(*flow.warnings, *notes))
+        try:
+            warm = replace(case, buses=replace(case.buses, voltage=flow.voltage))
+            flow = _solve(on_limits(warm, sides), controlled, share)
+        except PowerFlowError:
+            break
+    return None
+
+
+def _solve(case: Case, controlled: Int[np.ndarray, " controlled"], share: Share | None) -> PowerFlow:
+    balance = _Balance(case, controlled, share)
     attempts, found = [], []
     with np.errstate(all="ignore"):  # a diverging iteration overflows, and is then reported
         for start in (balance.stored_start, balance.cold_start):

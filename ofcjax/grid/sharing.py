@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ofcjax.grid.case import PQ, Case, bus_sum
+from ofcjax.grid.case import PQ, Case, Generators, bus_sum, select
 
 
 def share_generation(
@@ -11,17 +11,30 @@ def share_generation(
 ) -> Complex[np.ndarray, " machine"]:
     """Each generator's power, when each bus must give `extra` beyond what is scheduled.
 
-    A solved case keeps its split and shares the extra by rating. Otherwise MATPOWER's rules hold: the first generator
-    of a bus takes the active power, and all of them stand at the same point of their reactive ranges.
+    A solved case keeps its split and shares the extra by rating. In any other, they share the extra active power by
+    rating as far as their limits allow, and all of them stand at the same point of their reactive ranges.
     """
     generators, bus = case.generators, case.generators.bus
     if case.solved:
         return scheduled + extra[bus] * generators.rating / bus_sum(case, generators.rating)[bus]
     active = scheduled.real.copy()
-    fed, first = np.unique(bus, return_index=True)
-    active[first] += extra.real[fed]
+    for swing in np.flatnonzero(extra.real):
+        units = np.flatnonzero(bus == swing)
+        active[units] = _share_active(select(generators, units), active[units], extra.real[swing])
     reactive = _share_reactive(case, (bus_sum(case, scheduled) + extra).imag[bus])
     return active + 1j * np.where(case.buses.kind[bus] == PQ, scheduled.imag, reactive)
+
+
+def _share_active(units: Generators, power: Float[np.ndarray, " unit"], extra: float) -> Float[np.ndarray, " unit"]:
+    """What one unit has no room for goes to the others, and what none has room for goes to all."""
+    room = np.maximum(units.p_max - power if extra > 0 else power - units.p_min, 0)
+    taken, free = np.zeros(len(power)), room > 0
+    while len(power) > 1 and free.any():
+        taken[free] = (abs(extra) - taken[~free].sum()) * units.rating[free] / units.rating[free].sum()
+        if not (full := taken > room).any():
+            break
+        taken, free = np.minimum(taken, room), free & ~full
+    return power + np.sign(extra) * (taken + (abs(extra) - taken.sum()) * (units.rating / units.rating.sum()))
 
 
 def _share_reactive(case: Case, total: Float[np.ndarray, " machine"]) -> Float[np.ndarray, " machine"]:

@@ -1,9 +1,10 @@
 """The operating point that a file stores: whether it is a solution, and how to keep it."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex
+from jaxtyping import Bool, Complex, Float
 
 from ofcjax.grid.admittance import admittance_matrix
 from ofcjax.grid.case import PQ, SLACK, Case, bus_load, bus_sum
@@ -11,6 +12,8 @@ from ofcjax.grid.topology import islands
 
 _JUMPER = 1.001e-4  # p.u.; up to here, PSS/E takes an impedance as zero
 _ROUNDING = 5e-4  # p.u.; some files store voltages to three decimals
+_TERMINAL_ROUNDING = 2e-5  # p.u.
+UNKNOWN = 1e9
 
 
 def stored_shortfall(case: Case) -> Complex[np.ndarray, " bus"]:
@@ -30,17 +33,63 @@ def is_solved(case: Case, unknown: Bool[np.ndarray, " bus"]) -> bool:
     mismatch = np.where(kind == PQ, abs(shortfall), abs(shortfall.real))
     balanced = mismatch <= _ROUNDING * abs(admittance_matrix(case).diagonal())
     judged = balanced[~unknown & (kind != SLACK)]
-    flat = np.ptp(np.angle(case.buses.voltage)) < 1e-12
-    return not flat and judged.sum() >= 0.9 * len(judged)
+    return not is_flat(case) and judged.sum() >= 0.9 * max(len(judged), int(unknown.any()))
 
 
-def hold_stored_point(case: Case, unknown: Bool[np.ndarray, " bus"]) -> Case:
-    """Generators hold their stored voltages, and each `unknown` injection becomes the load that balances its bus."""
-    # Buses joined by a jumper are stored at one voltage, which hides the flow between them, so they balance as a group.
+def is_flat(case: Case) -> bool:
+    return bool(np.ptp(np.angle(case.buses.voltage)) < 1e-12)
+
+
+class Orders(NamedTuple):
+    """What devices that are not modelled are told to draw at each bus, and how far off that may be.
+
+    The real and imaginary parts of `doubt` belong to those of `power`, and are `UNKNOWN` where nothing is ordered.
+    """
+
+    terminal: Bool[np.ndarray, " bus"]
+    power: Complex[np.ndarray, " bus"]
+    doubt: Complex[np.ndarray, " bus"]
+
+
+def implied_draw(case: Case, unknown: Bool[np.ndarray, " bus"]) -> Complex[np.ndarray, " bus"]:
+    """The load that would balance each `unknown` bus at the stored point."""
+    return -_over_jumpers(case, stored_shortfall(case), unknown)
+
+
+def reconciled(case: Case, orders: Orders) -> Complex[np.ndarray, " bus"]:
+    """What the devices draw in a solved file: what the stored point implies, unless that contradicts their orders.
+
+    A contradiction means that the file was edited after it was solved, and what was added must not vanish.
+    """
+    implied = implied_draw(case, orders.terminal)
+    gap, doubt = (_over_jumpers(case, values, orders.terminal) for values in (implied - orders.power, orders.doubt))
+    # The stored solution is trusted as far as voltages to five decimals allow, and to 1 MW in any case.
+    rounding = np.maximum(_TERMINAL_ROUNDING * _stiffness(case), 0.01)
+    active = np.where(abs(gap.real) <= doubt.real + rounding, implied.real, orders.power.real)
+    return active + 1j * np.where(abs(gap.imag) <= doubt.imag + rounding, implied.imag, orders.power.imag)
+
+
+def with_load(case: Case, drawn: Complex[np.ndarray, " bus"]) -> Case:
+    return replace(case, buses=replace(case.buses, load_power=case.buses.load_power + drawn))
+
+
+def hold_stored_point(case: Case) -> Case:
+    """Generators hold their stored voltages."""
+    generators = replace(case.generators, voltage=abs(case.buses.voltage)[case.generators.bus])
+    return replace(case, generators=generators, solved=True)
+
+
+def _stiffness(case: Case) -> Float[np.ndarray, " bus"]:
+    """The power that 1 p.u. of voltage would drive out of each bus, but for jumpers."""
+    branches = replace(case.branches, closed=case.branches.closed & (abs(case.branches.impedance) > _JUMPER))
+    return abs(admittance_matrix(replace(case, branches=branches)).diagonal())
+
+
+def _over_jumpers(
+    case: Case, values: Complex[np.ndarray, " bus"], among: Bool[np.ndarray, " bus"]
+) -> Complex[np.ndarray, " bus"]:
+    """Buses joined by a jumper are stored at one voltage, which hides the flow between them, so they count as one."""
     group = islands(case, abs(case.branches.impedance) <= _JUMPER)
-    lacking = np.zeros(len(group), complex)
-    np.add.at(lacking, group, stored_shortfall(case))
-    injected = unknown * lacking[group] / np.maximum(np.bincount(group, unknown)[group], 1)
-    buses = replace(case.buses, load_power=case.buses.load_power - injected)
-    generators = replace(case.generators, voltage=abs(buses.voltage)[case.generators.bus])
-    return replace(case, buses=buses, generators=generators, solved=True)
+    total = np.zeros(len(group), complex)
+    np.add.at(total, group, values)
+    return among * total[group] / np.maximum(np.bincount(group, among)[group], 1)

@@ -9,7 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from ofcjax.errors import InputError
-from ofcjax.grid.case import BASE_MVA, PQ, PV, SLACK, Case, bus_load, select
+from ofcjax.grid.case import BASE_MVA, PQ, PV, SLACK, Buses, Case, bus_load, noted, select
+
+DEAD = "no generator is connected"
 
 
 def islands(case: Case, joining: Bool[np.ndarray, " branch"] | bool = True) -> Int[np.ndarray, " bus"]:
@@ -17,6 +19,12 @@ def islands(case: Case, joining: Bool[np.ndarray, " branch"] | bool = True) -> I
     branches, size = case.branches, len(case.buses.number)
     ends = branches.from_bus[branches.closed & joining], branches.to_bus[branches.closed & joining]
     return connected_components(sparse.coo_array((np.ones(len(ends[0])), ends), (size, size)), directed=False)[1]
+
+
+def fed_buses(case: Case) -> Bool[np.ndarray, " bus"]:
+    """Those that closed branches join to a generator."""
+    island = islands(case)
+    return np.isin(island, island[case.generators.bus])
 
 
 def no_load_voltages(case: Case) -> tuple[Float[np.ndarray, " bus"], Float[np.ndarray, " bus"]]:
@@ -52,6 +60,7 @@ def keep_buses(case: Case, kept: Bool[np.ndarray, " bus"]) -> Case:
         buses=select(case.buses, np.flatnonzero(kept)),
         branches=replace(branches, from_bus=position[branches.from_bus], to_bus=position[branches.to_bus]),
         generators=replace(generators, bus=position[generators.bus]),
+        as_filed=case.as_filed or (None if kept.all() else (case.buses, case.branches)),
     )
 
 
@@ -59,13 +68,14 @@ def energised(case: Case) -> Case:
     """The part of a case that generators feed, with a slack bus in every island and a warning for each change."""
     if not len(case.generators.bus):
         raise InputError("no generator is in service", case.source)
-    island = islands(case)
-    live = np.isin(island, island[case.generators.bus])
-    if not live.all():
-        lost = bus_load(case.buses, np.ones(len(live)))[~live].real.sum() * BASE_MVA
-        warning = f"left out {name_buses(case.buses.number[~live])} ({lost:g} MW of load): no generator is connected"
-        case = keep_buses(replace(case, warnings=(*case.warnings, warning)), live)
+    if not (live := fed_buses(case)).all():
+        case = keep_buses(noted(case, dead_warning(case.buses, ~live)), live)
     return _with_references(case)
+
+
+def dead_warning(buses: Buses, dead: Bool[np.ndarray, " bus"]) -> str:
+    lost = bus_load(buses, np.ones(len(dead)))[dead].real.sum() * BASE_MVA
+    return f"left out {name_buses(buses.number[dead])} ({lost:g} MW of load): {DEAD}"
 
 
 def _with_references(case: Case) -> Case:

@@ -14,6 +14,11 @@ from ofcjax.system.simulate import Run, Status
 
 def explain_failure(run: Run, loop: ClosedLoop, timeline: Timeline) -> str:
     """`run` has a trajectory, and its status is not OK."""
+    skipped = loop.devices.skipped
+    return _explained(run, loop, timeline) + (f" Note that, {skipped}." if skipped else "")
+
+
+def _explained(run: Run, loop: ClosedLoop, timeline: Timeline) -> str:
     end_s, devices = float(run.end_s), loop.devices
     if run.status == Status.INVALID_INPUT:
         return "the run did not start, since a parameter is not a number."

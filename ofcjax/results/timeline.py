@@ -136,4 +136,5 @@ class Timeline:
             parts, sizes = np.unique(after.island[after.live & (before.island == old)], return_counts=True)
             for part in np.delete(parts, sizes.argmax()):
                 inside = name_buses(buses.number[after.island == part])
-                yield f"there is an island of {inside}, with a frequency of its own; frequency_hz averages all machines"
+                main = "frequency_hz is that of the island with the most load"
+                yield f"there is an island of {inside}, with a frequency of its own; {main}"

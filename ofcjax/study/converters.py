@@ -29,6 +29,8 @@ def with_generator(case: Case, converter: ConverterSection) -> Case:
     numbers |= {
         "voltage": old.voltage[beside[-1]] if len(beside) else 1.0,
         "source_impedance": 0,
+        "step_up": 0,
+        "step_up_tap": 1,
         "q_min": 0,
         "q_max": 0,
     }
@@ -52,7 +54,7 @@ def with_converters(case: Case, devices: Devices, fuels: Sequence[str], added: S
     if not plants:
         return devices
     groups = [group.without(turned.tolist()) for group in devices.groups] + typical_groups(dict(sorted(plants.items())))
-    devices = Devices.of(rating, groups)
+    devices = dataclasses.replace(Devices.of(rating, groups), skipped=devices.skipped)
     if not devices.synchronous.any():
         raise InputError("inverter_fuels leaves no machine or grid-forming converter, so nothing sets the frequency")
     return devices

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Iterable
 from contextlib import nullcontext
 
 import numpy as np
@@ -14,16 +15,20 @@ from ofcjax.formats import read_case
 from ofcjax.formats.bundled import NEW_ENGLAND, new_england_machines
 from ofcjax.formats.machines import read_machines, typical_machines
 from ofcjax.grid.case import Case
+from ofcjax.grid.feeders import with_feeders
 from ofcjax.grid.transform import lossless, scale_load
 from ofcjax.study.converters import INVERTER_FUELS, with_converters, with_generator
 from ofcjax.system.build import paper_devices
 
 
 def read_grid(
-    grid: GridSection, excitation: ExcitationSection, source: Source | None = None
+    grid: GridSection, excitation: ExcitationSection, source: Source | None = None, closing: Iterable[int] = ()
 ) -> tuple[Case, Devices, tuple[str, ...]]:
-    """The case as the study changes it, its devices, and the warnings of every file that was read."""
-    case = read_case(grid.case)
+    """The case as the study changes it, its devices, and the warnings of every file that was read.
+
+    `closing` are the buses at the ends of the lines that the study's events close.
+    """
+    case = with_feeders(read_case(grid.case), closing)
     case = dataclasses.replace(case, frequency_hz=grid.frequency_hz or case.frequency_hz)
     case = scale_load(lossless(case) if grid.lossless else case, grid.load_scale)
     if grid.dynamics:
@@ -38,7 +43,11 @@ def read_grid(
     if absent := [fuel for fuel in fuels if fuel not in case.generators.fuel]:
         known = ", ".join(sorted({*case.generators.fuel} - {""})) or "not given"
         warnings += (f"inverter_fuels has {', '.join(absent)}, but the fuels of the units in service are {known}",)
-    return case, with_converters(case, devices, fuels, grid.converters), case.warnings + warnings
+    return (
+        case,
+        with_converters(case, devices, fuels, grid.converters).with_deadband(grid.deadband_hz),
+        case.warnings + warnings,
+    )
 
 
 def inverter_fuels_in(case: Case) -> list[str]:

@@ -11,6 +11,7 @@ from ofcjax.config.section import Section
 from ofcjax.ensemble.solve import finest_refinement
 from ofcjax.formats.text import read_bytes
 from ofcjax.store.method import Method
+from ofcjax.study.corrections import corrections
 from ofcjax.study.custom import module_beside
 from ofcjax.study.study import Study
 
@@ -39,7 +40,8 @@ def method(study: Study) -> Method:
     remote = {
         f"{type(g.model).__name__} with a remote bus": len(g.remote) - g.remote.count(None) for g in groups if g.remote
     }
-    return Method(study.settings.grid.swing_form, models | remote, finest_refinement(study.closed_loop()))
+    refinements = finest_refinement(study.closed_loop())
+    return Method(study.settings.grid.swing_form, models | remote, refinements, corrections=corrections(study))
 
 
 def _plain(value: Any) -> Any:

@@ -10,9 +10,10 @@ import numpy as np
 
 from ofcjax.config.grid import GridSection
 from ofcjax.config.source import Source
-from ofcjax.devices.base import Need
+from ofcjax.devices.base import AbstractDevice, Need
 from ofcjax.devices.group import Devices
 from ofcjax.devices.reading import listed, units_of
+from ofcjax.devices.start_limits import Breach, breaches, widened
 from ofcjax.ensemble.members import Factors
 from ofcjax.errors import InputError
 from ofcjax.formats.text import FilePath
@@ -23,7 +24,6 @@ from ofcjax.system.equations import Equations
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.parameters import find
 
-LIMIT_SLACK = 1e-7  # p.u.; a start this far past a limit is on it
 _SCALED_BY = {"h_s": "inertia", "d": "damping", "damping_per_s": "damping"}  # constants of the machine models
 
 
@@ -34,6 +34,7 @@ class Plant:
     devices: Devices
     control: Control | None
     source: Source
+    load_level: float = 1.0  # by which a member has scaled `case`, beyond the study's own load_scale
 
     @cached_property
     def built(self) -> tuple[ClosedLoop, tuple[str, ...]]:
@@ -50,8 +51,24 @@ class Plant:
         with source.at("grid", "parameters"):
             loop = loop.with_parameters(grid.parameters)
         with source.at("grid"):
+            loop, moved = self._within_own_limits(loop)
             check_start(grid.dynamics, self.case, loop)
-        return loop, warnings
+        return loop, warnings + moved
+
+    def _within_own_limits(self, loop: ClosedLoop) -> tuple[ClosedLoop, tuple[str, ...]]:
+        """Move the limits that a solved file breaks by itself. Any that only the study breaks are still refused."""
+        if not self.case.solved or not (found := _breaches(loop)):
+            return loop, ()
+        stored = scale_load(self.case, 1 / (self.grid.load_scale * self.load_level))
+        own = {breach.place for breach in _breaches(closed_loop(stored, self.devices)[0])}
+        if not (found := [breach for breach in found if breach.place in own]):
+            return loop, ()
+        warning = (
+            f"{self.grid.dynamics}: the solution stored in the case is beyond {len(found)} of the limits, which are "
+            f"moved to the start, so those units have no room past it: "
+            f"{listed((breach.words(units_of(self.case)) for breach in found), '; ')}"
+        )
+        return dataclasses.replace(loop, devices=widened(loop.devices, found)), (warning,)
 
     def with_control(self, **changes: Any) -> "Plant":
         assert self.control is not None
@@ -63,7 +80,9 @@ class Plant:
         Every variant has the same shapes, so none needs compiling again.
         """
         level = float(factors.load_level)
-        loop, _ = (self if level == 1 else dataclasses.replace(self, case=scale_load(self.case, level))).built
+        loop, _ = (
+            self if level == 1 else dataclasses.replace(self, case=scale_load(self.case, level), load_level=level)
+        ).built
 
         def scale(path: tuple, values: Any) -> Any:
             factor = _SCALED_BY.get(path[-1].name)
@@ -76,18 +95,16 @@ class Plant:
 
 def check_start(path: FilePath | None, case: Case, loop: ClosedLoop) -> None:
     """Refuse a start point that lies beyond a device's limit. `path` is the DYR file, if there is one."""
-    if path is None and loop.devices.rotor.all():  # the built-in machines have no limit that a start could break
-        return
-    units, faults = units_of(case), []
-    for group, needs in zip(loop.devices.groups, jax.device_get(_needs(loop)), strict=True):
-        for need in needs:
-            for member, value, lower, upper in np.broadcast(group.members, need.value, need.lower, need.upper):
-                if not lower - LIMIT_SLACK <= value <= upper + LIMIT_SLACK:
-                    name, limit = (need.lower_name, lower) if value < lower else (need.upper_name, upper)
-                    unit = f"{type(group.model).__name__} at {units[member]}"
-                    faults.append(f"{unit} has {name} = {limit:.7g}, but the start needs {value:.7g}")
-    if faults:
-        raise InputError(f"{listed(faults, '; ')}. Widen the limit, or change the unit's operating point", path)
+    if found := _breaches(loop):
+        causes = [breach for breach in found if breach.cause]
+        words = listed((breach.words(units_of(case)) for breach in causes[:1] or found), "; ")
+        raise InputError(words if causes else f"{words}. Widen the limit, or change the unit's operating point", path)
+
+
+def _breaches(loop: ClosedLoop) -> list[Breach]:
+    if not any(type(group.model).needs is not AbstractDevice.needs for group in loop.devices.groups):
+        return []  # as with the built-in machines, which then need not be compiled
+    return breaches(loop.devices, jax.device_get(_needs(loop)))
 
 
 @eqx.filter_jit

@@ -54,7 +54,8 @@ class Study:
         self.source, self.name = source, source.path.stem
         self.settings = settings = source.validate(Settings)
         with source.at("grid"):
-            case, devices, reading = read_grid(settings.grid, settings.excitation, source)
+            closing = [bus for event in settings.events if event.kind == "line-close" for bus in event.line]
+            case, devices, reading = read_grid(settings.grid, settings.excitation, source, closing)
         self.case, self.names, section = case, Names(case), settings.controller
         control, idle = build_control(section, self.names, devices, source) if section else (None, ())
         self.labels = self.names.labels(control.machines, control.links) if control else self.names.labels()

@@ -206,14 +206,14 @@ def _march(ladder: Ladder, added: AddedLoad, y: Batch, length_s: Array) -> tuple
     advance: Any = unless_idle if ladder.padded else block
     march, pieces = jax.lax.scan(advance, March.start(term, y, length_s), ladder.rungs)
     pieces = _in_sequence(pieces)
-    return march.y, (pieces, _error(jax.lax.stop_gradient(pieces)))
+    return march.y, (pieces, _error(jax.lax.stop_gradient(pieces), len(equations.loop.controlled)))
 
 
 def _in_sequence(pieces: Piece) -> Piece:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), pieces)
 
 
-def _error(pieces: Piece) -> Float[Array, " member"]:
+def _error(pieces: Piece, units: int) -> Float[Array, " member"]:
     """The estimated error of the worst output at the worst moment, over its tolerance. It has two parts.
 
     The true outputs are smooth between events, so a kink from one step to the next shows the error within a step.
@@ -224,5 +224,6 @@ def _error(pieces: Piece) -> Float[Array, " member"]:
     revisions = jnp.diff(pieces.guessed, axis=0) * length_s
     # The first steps cross the network's millisecond transient, which is a true kink at their scale.
     kinks, drift = kinks[_SETTLING_STEPS:], jnp.abs(jnp.cumsum(revisions[_SETTLING_STEPS:], axis=0))
-    tolerance = np.append(TOLERANCE_HZ, np.full(kinks.shape[1] - 1, TOLERANCE_MW))[:, None]
+    tolerance = np.full((kinks.shape[1], 1), TOLERANCE_HZ)
+    tolerance[1 : 1 + units] = TOLERANCE_MW
     return ((kinks + _DRIFT_FACTOR * drift) / tolerance).max(axis=(0, 1))

@@ -12,12 +12,15 @@ from ofcjax.control.base import AbstractController, Units
 from ofcjax.control.dispatch import AbstractCost, economic_dispatch
 from ofcjax.devices.group import Devices, Group
 from ofcjax.devices.loads import Load
+from ofcjax.devices.step_up import StepUps
 from ofcjax.devices.third_order import DAMPING_PER_S, DROOP_GAIN, DROOP_RATE_PU, Droop, PassiveExciter, ThirdOrder
 from ofcjax.errors import InputError
 from ofcjax.formats.machines import MachineTable
 from ofcjax.grid.admittance import admittance_matrix, branch_admittances
 from ofcjax.grid.case import BASE_MVA, Case, bus_load
+from ofcjax.grid.feeders import waiting_angles
 from ofcjax.grid.powerflow import PowerFlow, solve_power_flow
+from ofcjax.grid.topology import islands, name_buses
 from ofcjax.grid.transform import LoadModel, with_load_model
 from ofcjax.system.loop import ClosedLoop, OperatingPoint
 from ofcjax.system.network import Network, Topology
@@ -78,23 +81,24 @@ def closed_loop(
     else:
         devices = _hand_over(devices, control)
         flow, units = _dispatch(case, devices, control)
-    voltage, branches = abs(flow.voltage), case.branches
-    buses = (case if loads is None else with_load_model(case, loads, voltage)).buses
+    devices, left_out = _with_step_ups(case, devices)
+    voltage, branches, live = abs(flow.voltage), case.branches, flow.voltage != 0
+    expected = np.where(live, voltage, 1)  # a dead bus's load is as it would be at 1 p.u.
+    buses = (case if loads is None else with_load_model(case, loads, expected)).buses
     load = (buses.load_power, buses.load_current, buses.load_impedance)
     # Damping at a bus whose own susceptance is capacitive would invent an instability.
     algebraic = (admittance_matrix(case).diagonal().imag > 0) | (not load_damping)
-    damping = abs(bus_load(buses, voltage).real) / (2 * math.pi * case.frequency_hz) + _LEAST_LOAD_DAMPING
+    angle = np.where(live | ~algebraic, waiting_angles(case, np.angle(flow.voltage), live), 0)
+    damping = abs(bus_load(buses, expected).real) / (2 * math.pi * case.frequency_hz) + _LEAST_LOAD_DAMPING
     topology = Topology(len(voltage), np.column_stack([branches.from_bus, branches.to_bus]), case.generators.bus)
     network = (branch_admittances(branches), branches.impedance, branches.tap, branches.closed, buses.shunt)
     loop = ClosedLoop(
-        network=Network(*jax.device_put(network), topology=topology),  # type: ignore[misc]
+        network=Network(*jax.device_put(network), topology=topology, split=bool(np.ptp(islands(case)[live]))),  # type: ignore[misc]
         active_load=jax.device_put(Load(*np.real(load))),
         reactive_load=jax.device_put(Load(*np.imag(load))),
         load_damping=jax.device_put(np.where(algebraic, 0, damping)),
         devices=devices,
-        point=OperatingPoint(
-            *jax.device_put((voltage, np.angle(flow.voltage), flow.generation.real, flow.generation.imag))
-        ),
+        point=OperatingPoint(*jax.device_put((voltage, angle, flow.generation.real, flow.generation.imag))),
         controller=None if control is None else control.controller,
         units=units,
         controlled=() if control is None else tuple(map(int, control.machines)),
@@ -102,11 +106,32 @@ def closed_loop(
         step_model=loads or "power",
         frequency_hz=float(case.frequency_hz),
     )
-    return loop, flow.warnings + _overloads(case, devices, flow)
+    return loop, flow.warnings + left_out + _overloads(case, devices, flow)
+
+
+def _with_step_ups(case: Case, devices: Devices) -> tuple[Devices, tuple[str, ...]]:
+    """The devices behind the transformers in the case's generator records, and warnings of any that are left out."""
+    generators, numbers = case.generators, case.buses.number[case.generators.bus]
+    inductive = devices.per_unit(lambda model: bool(getattr(model, "reactances", ())), False, np.logical_or)
+    resistive = devices.per_unit(lambda model: hasattr(model, "ra"), False, np.logical_or)
+    warnings = tuple(
+        f"left out {what} of the step-up transformers at {name_buses(np.unique(numbers[lost]))}, {why}"
+        for what, lost, why in (
+            ("RT and XT", (generators.step_up != 0) & ~inductive, "which only a synchronous machine can have"),
+            ("RT", (generators.step_up.real != 0) & inductive & ~resistive, "as the built-in machines have no losses"),
+        )
+        if lost.any()
+    )
+    if not (used := inductive & (generators.step_up != 0)).any():
+        return devices, warnings
+    r, x, tap = resistive * generators.step_up.real, generators.step_up.imag, generators.step_up_tap
+    base = np.asarray(devices.rating) / generators.rating  # a table of machines may have ratings of its own
+    step_ups = StepUps(*jax.device_put((used * r * base, used * x * base, np.where(used, tap, 1))))
+    return dataclasses.replace(devices, step_ups=step_ups), warnings
 
 
 def _overloads(case: Case, devices: Devices, flow: PowerFlow) -> tuple[str, ...]:
-    """The power flow has no reactive limits, so set points that fight each other can ask the absurd of a machine."""
+    """Where no reactive limit holds, set points that fight each other can ask the absurd of a machine."""
     mva, rating = BASE_MVA * abs(flow.generation), BASE_MVA * np.asarray(devices.rating)
     worst, count = np.argmax(mva / rating), np.count_nonzero(mva > _OVERLOAD * rating)
     if not count:

@@ -19,6 +19,13 @@ SMALLEST_FAULT_PU = 1e-7
 Time = Float[Array, ""] | float
 
 
+class Parts(NamedTuple):
+    """Where the machines in service are, in a grid that may split. One that is cut off with no load is in neither."""
+
+    main: Float[Array, " machine"]  # 1 in the island with the most load
+    others: Float[Array, " machine"]  # 1 in any other island that has load
+
+
 class Conditions(NamedTuple):
     admittance: Admittance
     metered: Admittance | None  # of the branches whose flows devices measure
@@ -29,6 +36,17 @@ class Conditions(NamedTuple):
     extra_demand: Float[Array, ""]
     island: Int[Array, " bus"]
     live: Bool[Array, " bus"]  # whether a machine in service feeds the bus
+    parts: Parts | None = None  # None where the grid cannot split
+
+    @property
+    def serving(self) -> Float[Array, " machine"]:
+        """1 for each machine that is in service and has not been cut off with no load."""
+        return self.online if self.parts is None else self.parts.main + self.parts.others
+
+    @property
+    def in_main_island(self) -> Float[Array, " machine"]:
+        """1 for each machine that counts in the system frequency."""
+        return self.online if self.parts is None else self.parts.main
 
 
 class AddedLoad(NamedTuple):
@@ -46,19 +64,32 @@ def conditions_at(loop: ClosedLoop, events: Events, time_s: Time) -> Conditions:
     island = network.islands(closed)
     fed = jnp.zeros(len(island), online.dtype).at[island[machine_bus]].max(online * loop.devices.synchronous)
     branches, shunt = _faulted(loop, events, time_s, closed)
+    may_split = network.split or events.line_switchings is not None or events.line_faults is not None
+    parts = _parts(loop, island, fed[island] > 0, online) if may_split else None
+    serving = online if parts is None else parts.main + parts.others
     conditions = Conditions(
         admittance=network.admittance(branches, shunt),
         metered=network.metered(branches, loop.devices.metered),
         active_load=loop.active_load,
         reactive_load=loop.reactive_load,
         online=online,
-        link_up=_links(loop, events, time_s, online),
-        extra_demand=(1 - online) @ loop.point.active_power,
+        link_up=_links(loop, events, time_s, serving),
+        extra_demand=(1 - serving) @ loop.point.active_power,
         island=island,
         live=fed[island] > 0,
+        parts=parts,
     )
     steps = events.load_steps
     return conditions if steps is None else with_load(loop, conditions, added_load(loop, steps, time_s))
+
+
+def _parts(loop: ClosedLoop, island: Array, live: Array, online: Array) -> Parts:
+    """Islands are judged by their load at the start, so that no load step changes which is the main one."""
+    home = island[loop.network.topology.machine_bus]
+    load = jax.ops.segment_sum(live * jnp.maximum(sum(loop.active_load), 0), island, len(island))
+    plant = jax.ops.segment_sum(live[home] * online * loop.devices.rating, home, len(island))
+    main = home == jnp.argmax(jnp.where(load == load.max(), plant, -1))
+    return Parts(online * main, online * (~main & (load[home] > 0)))
 
 
 def _online(loop: ClosedLoop, events: Events, time_s: Time) -> Float[Array, " machine"]:
@@ -71,7 +102,7 @@ def _online(loop: ClosedLoop, events: Events, time_s: Time) -> Float[Array, " ma
 
 def added_load(loop: ClosedLoop, steps: LoadSteps, time_s: Time) -> AddedLoad:
     taken = (steps.time_s <= time_s) / BASE_MVA
-    at_unit_voltage = taken / loop.point.voltage[steps.bus] ** Load._fields.index(loop.step_model)
+    at_unit_voltage = taken / loop.point.live_voltage[steps.bus] ** Load._fields.index(loop.step_model)
     active, reactive = (
         jnp.zeros_like(loop.point.voltage).at[steps.bus].add(amounts * at_unit_voltage)
         for amounts in (steps.mw, steps.mvar)

@@ -1,5 +1,6 @@
 """The closed loop's equations, E·y' = F(y). Jacobians, eigenvalues and gradients all come from this one residual."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -58,7 +59,7 @@ class Equations(eqx.Module):
         return State(
             angle=angle,
             voltage=voltage,
-            system_speed=self.inertia_shares(conditions.online) @ units.speed - state.system_speed,
+            system_speed=self.inertia_shares(conditions.in_main_island) @ units.speed - state.system_speed,
             devices=units.derivative(conditions.online),
             power=power,
             controller=controller,
@@ -73,18 +74,30 @@ class Equations(eqx.Module):
         grid = _surroundings(loop, state.voltage, state.angle, conditions.metered)
         return Wiring(loop.devices, state.devices, grid, moved, self.rest_signals)
 
-    def inertia_shares(self, online: PerMachine) -> PerMachine:
-        """Each unit's weight in the system frequency. With no inertia left, grid-forming converters count by rating."""
+    def inertia_shares(self, counted: PerMachine) -> PerMachine:
+        """Each unit's weight in the frequency of those that are counted."""
+        return self._shares(counted, jnp.sum)
+
+    def island_means(self, values: PerMachine, conditions: Conditions) -> PerBus:
+        """At each bus, the mean of a quantity over the machines of its island, weighted as for the frequency."""
+        home = conditions.island[self.loop.network.topology.machine_bus]
+        total = partial(jax.ops.segment_sum, segment_ids=home, num_segments=len(conditions.island))
+        return total(self._shares(conditions.online, lambda weights: total(weights)[home]) * values)[conditions.island]
+
+    def _shares(self, counted: PerMachine, total: Callable[[PerMachine], Array]) -> PerMachine:
+        """By inertia. Where none is left, grid-forming converters count by rating."""
         devices = self.loop.devices
-        weights = online * fleet.inertia_s(devices)
+        weights = counted * fleet.inertia_s(devices)
         if (forming := devices.synchronous & ~devices.rotor).any():
-            weights = jnp.where(weights.sum() > 0, weights, online * devices.rating * forming)
-        return weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
+            weights = jnp.where(total(weights) > 0, weights, counted * devices.rating * forming)
+        return weights / jnp.where(total(weights) > 0, total(weights), 1)
 
     def _bus_balance(self, state: State, units: Wiring, conditions: Conditions) -> tuple[PerBus, PerBus]:
         """Each constraint is a power balance divided by V, which leaves V = 0 no solution."""
         loop, voltage = self.loop, state.voltage
         scale = conditions.online * loop.devices.rating
+        if (step_ups := loop.devices.step_ups) is not None:
+            scale /= step_ups.tap
         at_buses = partial(
             jax.ops.segment_sum, segment_ids=loop.network.topology.machine_bus, num_segments=len(voltage)
         )
@@ -109,8 +122,9 @@ class Equations(eqx.Module):
             imbalance=take(imbalance, loop.controlled),
             system_speed=state.system_speed,
             extra_demand=conditions.extra_demand,
-            online=take(conditions.online, loop.controlled),
+            online=take(conditions.serving, loop.controlled),
             link_up=conditions.link_up,
+            governed_speed=None if loop.devices.deadband_hz is None else take(units.governed_speed, loop.controlled),
         )
         power, controller = loop.controller.derivative(state.controller, seen, loop.units)
         return seen.online * power, controller
@@ -155,10 +169,24 @@ class Equations(eqx.Module):
         residual, limit = (eqx.Partial(method, conditions=conditions) for method in (real.residual, real.limit))
         return DAETerm(residual, limit, self.mass)
 
-    def out_of_step(self, y: Vector, conditions: Conditions) -> Bool[Array, ""]:
-        """Whether two machines of one island have drifted more than 180° further apart than they started."""
-        devices = self.loop.devices
-        drift = fleet.rotor(devices, self.unpack(y).devices, "angle") - fleet.rotor(devices, self.rest.devices, "angle")
+    def drift(self, state: State) -> PerMachine:
+        """How far each rotor has turned since the start."""
+        now, before = (fleet.rotor(self.loop.devices, each.devices, "angle") for each in (state, self.rest))
+        return now - before
+
+    def slipped(self, y: Vector, slip: PerMachine, before: Conditions, after: Conditions) -> PerMachine:
+        """`slip`, the drift that machines gained while they were apart, once an event has joined their islands."""
+        drift, bus = self.drift(self.unpack(y)) - slip, self.loop.network.topology.machine_bus
+        # Machines that were together and stay so keep their distances. Each such group moves to a mean drift of 0.
+        old, new = before.island[bus], after.island[bus]
+        group = jnp.argmax((old[:, None] == old) & (new[:, None] == new), axis=1)
+        weight = after.online * self.loop.devices.synchronous * self.loop.devices.rating
+        moment, total = (jax.ops.segment_sum(values, group, len(bus))[group] for values in (weight * drift, weight))
+        return slip + moment / jnp.where(total > 0, total, 1)
+
+    def out_of_step(self, y: Vector, conditions: Conditions, slip: PerMachine | float = 0.0) -> Bool[Array, ""]:
+        """Whether two machines of one island have drifted more than 180° further apart while they were joined."""
+        devices, drift = self.loop.devices, self.drift(self.unpack(y)) - slip
         counts = (conditions.online > 0) & devices.synchronous
         island = conditions.island[self.loop.network.topology.machine_bus]
         ahead = jax.ops.segment_max(jnp.where(counts, drift, -jnp.inf), island, len(conditions.island))

@@ -24,6 +24,11 @@ class OperatingPoint(eqx.Module):
     active_power: Float[Array, " machine"]
     reactive_power: Float[Array, " machine"]
 
+    @property
+    def live_voltage(self) -> PerBus:
+        """With 1 p.u. at a bus that starts dead."""
+        return self.voltage + (self.voltage == 0)
+
 
 class ClosedLoop(eqx.Module):
     """A grid with its machines and its controller, as a pytree. Powers are per unit on 100 MVA.

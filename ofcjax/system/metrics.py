@@ -28,7 +28,7 @@ class Metrics(NamedTuple):
     The last three are None for a loop with no controlled units.
     """
 
-    nadir_hz: Scalar  # the lowest system frequency
+    nadir_hz: Scalar  # the lowest frequency of the system, or of any other island with load
     peak_hz: Scalar  # the highest
     rocof_hz_per_s: Scalar  # its largest change over any 500 ms, per second
     settling_s: Scalar  # from the first event to the last moment outside the band
@@ -44,14 +44,23 @@ class Response(NamedTuple):
     power_mw: Curve  # of each controlled unit; a tripped one keeps its last value
     dispatch_error_mw: Curve  # its distance from the final economic dispatch; 0 for a unit that trips
     first_event_s: Scalar
+    islands_hz: Curve | None = None  # the lowest and the highest deviation of any island with load, if it may split
 
 
 def watch(equations: Equations, y: Vector, conditions: Conditions) -> Float[Array, " signal"]:
-    """The deviation of the system frequency in Hz, then each controlled unit's mechanical power in MW."""
+    """The deviation of the system frequency in Hz, then each controlled unit's mechanical power in MW.
+
+    Where the grid may split, the lowest and the highest deviation of its islands follow.
+    """
     loop = equations.loop
     signals = equations.signals(equations.unpack(y), conditions)
-    deviation = equations.inertia_shares(conditions.online) @ signals.speed / (2 * math.pi)
-    return jnp.append(deviation, BASE_MVA * take(loop.devices.rating * signals.mechanical_power, loop.controlled))
+    deviation = equations.inertia_shares(conditions.in_main_island) @ signals.speed / (2 * math.pi)
+    watched = jnp.append(deviation, BASE_MVA * take(loop.devices.rating * signals.mechanical_power, loop.controlled))
+    if conditions.parts is None:
+        return watched
+    own = equations.island_means(signals.speed, conditions)[loop.network.topology.machine_bus] / (2 * math.pi)
+    counted = jnp.append(deviation, jnp.where(conditions.parts.others > 0, own, deviation))
+    return jnp.append(watched, jnp.stack([counted.min(), counted.max()]))
 
 
 def watched_unknowns(equations: Equations) -> Bool[np.ndarray, " n"]:
@@ -68,10 +77,12 @@ def response_of(
     equations: Equations, watched: Curve, y: Vector, conditions: Conditions, first_event_s: Array
 ) -> Response:
     """`watched` is the curve of `watch`; `y` and `conditions` are those at the end of the run."""
-    power = watched.signals(slice(1, None))
+    units = 1 + len(equations.loop.controlled)
+    power, islands = watched.signals(slice(1, units)), watched.signals(slice(units, None))
     error = power._replace(c0=power.c0 - BASE_MVA * final_dispatch(equations, y, conditions)[:, None])
-    online = take(conditions.online, equations.loop.controlled)[:, None]
-    return Response(watched.signals(0), power, Curve(*error[:2], *(online * c for c in error[2:])), first_event_s)
+    online = take(conditions.serving, equations.loop.controlled)[:, None]
+    error = Curve(*error[:2], *(online * c for c in error[2:]))
+    return Response(watched.signals(0), power, error, first_event_s, None if conditions.parts is None else islands)
 
 
 def final_dispatch(equations: Equations, y: Vector, conditions: Conditions) -> Float[Array, " unit"]:
@@ -82,7 +93,7 @@ def final_dispatch(equations: Equations, y: Vector, conditions: Conditions) -> F
     rating, rest = conditions.online * loop.devices.rating, equations.rest_signals.units
     growth = rating @ (equations.signals(state, conditions).air_gap_power - rest.air_gap_power)
     growth -= (conditions.live * loop.load_damping).sum() * state.system_speed
-    units, online = loop.units, take(conditions.online, loop.controlled)
+    units, online = loop.units, take(conditions.serving, loop.controlled)
     power = economic_dispatch(
         units.cost, online * units.minimum, online * units.maximum, online @ units.setpoint + growth
     ).power
@@ -95,12 +106,14 @@ def measure(equations: Equations, response: Response, band_hz: Array | float) ->
         last = curve.last_beyond(band)
         return jnp.where(last > response.first_event_s, last - response.first_event_s, 0)
 
-    loop, deviation = equations.loop, response.deviation_hz
+    loop, islands = equations.loop, response.islands_hz
+    deviation = response.deviation_hz if islands is None else islands
+    each = [response.deviation_hz] + ([] if islands is None else [islands.signals(0), islands.signals(1)])
     low, high = deviation.range()
     metrics = Metrics(
         nadir_hz=loop.frequency_hz + jnp.minimum(low.min(), 0),
         peak_hz=loop.frequency_hz + jnp.maximum(high.max(), 0),
-        rocof_hz_per_s=_largest_change(deviation) / ROCOF_WINDOW_S,
+        rocof_hz_per_s=jnp.stack([_largest_change(curve) for curve in each]).max() / ROCOF_WINDOW_S,
         settling_s=settling_s(deviation, band_hz),
         dispatch_settling_s=None,
         ramp_mw_per_s=None,

@@ -67,6 +67,7 @@ class Network(eqx.Module):
     closed: Bool[Array, " branch"]
     shunt: Complex[Array, " bus"]
     topology: Topology = eqx.field(static=True)
+    split: bool = eqx.field(static=True, default=False)  # it starts as several live islands
 
     def admittance(self, branches: Complex[Array, "branch 2 2"], shunt: Complex[Array, " bus"]) -> Admittance:
         rows, _, entry = self.topology.entries

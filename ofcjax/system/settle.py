@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ofcjax.devices import fleet
 from ofcjax.devices.trig import sincos
 from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.indexing import put, take
@@ -29,14 +28,17 @@ def high_voltage_guess(equations: Equations, y: Vector, conditions: Conditions) 
     lost = jnp.abs(state.voltage) < np.where(equations.loop.algebraic_angles, _MEANINGFUL_VOLTAGE_PU, _DEAD_PU)
     angle = jnp.where(lost, rest.angle + common_drift(equations, state, conditions), state.angle)
     return equations.pack(
-        state._replace(angle=angle, voltage=jnp.copysign(rest.voltage, jnp.where(lost, 1, state.voltage)))
+        state._replace(
+            angle=angle, voltage=jnp.copysign(equations.loop.point.live_voltage, jnp.where(lost, 1, state.voltage))
+        )
     )
 
 
 def common_drift(equations: Equations, state: State, conditions: Conditions) -> Array:
-    """How far the centre of inertia has turned since the start."""
-    now, before = (fleet.rotor(equations.loop.devices, s.devices, "angle") for s in (state, equations.rest))
-    return equations.inertia_shares(conditions.online) @ (now - before)
+    """How far the centre of inertia has turned since the start: that of each bus's island, if there may be several."""
+    if conditions.parts is not None:
+        return equations.island_means(equations.drift(state), conditions)
+    return equations.inertia_shares(conditions.online) @ equations.drift(state)
 
 
 def settle(equations: Equations, guess: Vector, conditions: Conditions) -> tuple[Vector, Bool[Array, ""]]:

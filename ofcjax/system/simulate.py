@@ -40,7 +40,7 @@ class Status(enum.IntEnum):
     """How a run ended."""
 
     OK = 0
-    LOSS_OF_SYNCHRONISM = 1  # two machines of one island drifted 180° further apart than they started
+    LOSS_OF_SYNCHRONISM = 1  # two machines of one island drifted 180° further apart while they were joined
     COLLAPSE = 2  # no voltage satisfies the equations
     TOO_MANY_STEPS = 3  # the solver used up `max_steps`
     INVALID_INPUT = 4  # under `jit`: an event or a parameter is impossible, so the metrics mean nothing
@@ -71,6 +71,7 @@ class _Progress(NamedTuple):
     knots: tuple[Array, Array, Array]  # the time, value and slope of what is watched; the last one fills the array
     filled: Int[Array, ""]
     samples: Float[Array, "time n"]
+    slip: Float[Array, " machine"]  # the drift that rotors gained while they were in different islands
 
 
 class _Options(NamedTuple):
@@ -138,7 +139,11 @@ def _run(
         y, found = settle(equations, high_voltage_guess(equations, before.y, conditions), conditions)
         found &= conditions.live.any()  # with no machine left, V = 0 everywhere would pass for a solution
         length_s = jnp.where(found & running(before, span), stop_s - start_s, 0)
-        solution = _integrate(equations, conditions, y, length_s, times - start_s, tolerance, options, adjoint)
+        slip = before.slip
+        if events.line_switchings is not None:
+            earlier = conditions_at(loop, events, jnp.nextafter(jax.lax.stop_gradient(start_s), -1.0) - 1e-30)
+            slip = jax.lax.stop_gradient(equations.slipped(y, slip, earlier, conditions))
+        solution = _integrate(equations, conditions, slip, y, length_s, times - start_s, tolerance, options, adjoint)
         knot_s, (knots, final, samples) = solution.ts[0], solution.ys
         accepted = solution.stats["num_accepted_steps"]
         end_s = start_s + knot_s[accepted]
@@ -148,7 +153,7 @@ def _run(
         status = jnp.select(
             [
                 ~found | (solution.result == diffrax.RESULTS.dt_min_reached),
-                equations.out_of_step(y, conditions),
+                equations.out_of_step(y, conditions, slip),
                 (solution.result != diffrax.RESULTS.successful) | (count > options.max_steps),
             ],
             [Status.COLLAPSE, Status.LOSS_OF_SYNCHRONISM, Status.TOO_MANY_STEPS],
@@ -162,6 +167,7 @@ def _run(
             last_event_s=start_s,
             knots=jax.tree.map(lambda new, old: _where(fresh >= 0, new, old), knots, before.knots),
             filled=count,
+            slip=slip,
             samples=before.samples
             if samples is None
             else _where((times > start_s) & (times <= end_s), samples, before.samples),
@@ -179,7 +185,7 @@ def _run(
     boundaries = events.boundaries(options.until_s)
     first_event_s = boundaries[1]
     y = equations.pack(equations.rest)
-    watched = jnp.tile(watch(equations, y, conditions_at(loop, Events(), 0.0)), (options.max_steps, 1))
+    watched = jnp.tile(watch(equations, y, conditions_at(loop, events, -1.0)), (options.max_steps, 1))
     progress = _Progress(
         y=y,
         status=jnp.where(valid(loop, events), Status.OK, Status.INVALID_INPUT).astype(jnp.int32),
@@ -187,6 +193,7 @@ def _run(
         last_event_s=jnp.zeros(()),
         knots=(jnp.zeros(options.max_steps), watched, jnp.zeros_like(watched)),
         filled=jnp.array(0),
+        slip=jnp.zeros_like(loop.devices.rating),
         samples=jnp.tile(y, (len(times), 1)),
     )
     progress, _ = jax.lax.scan(segment, progress, (boundaries[:-1], boundaries[1:]))
@@ -209,6 +216,7 @@ def _run(
 def _integrate(
     equations: Equations,
     conditions: Conditions,
+    slip: Array,
     y: Vector,
     length_s: Array,
     sample_s: Array,
@@ -246,7 +254,7 @@ def _integrate(
         t1=length_s,
         dt0=None,
         saveat=diffrax.SaveAt(subs=saves),
-        event=diffrax.Event(lambda t, y, args, **_: equations.out_of_step(complete(y), conditions)),
+        event=diffrax.Event(lambda t, y, args, **_: equations.out_of_step(complete(y), conditions, slip)),
         max_steps=options.max_steps,
         adjoint=adjoint or diffrax.ForwardMode(),
         throw=False,

@@ -43,7 +43,7 @@ def trajectory_of(
         return Trajectory(
             time_s=time_s,
             computed=time_s <= end_s,
-            frequency_hz=loop.frequency_hz + equations.inertia_shares(online) @ speed_hz,
+            frequency_hz=loop.frequency_hz + equations.inertia_shares(conditions.in_main_island) @ speed_hz,
             p_mech_mw=mw * signals.mechanical_power,
             p_elec_mw=mw * signals.electrical_power,
             rotor_angle_deg=jnp.degrees(fleet.rotor(loop.devices, state.devices, "angle")),

@@ -18,6 +18,9 @@ REST = signals(
     **dict.fromkeys(("speed_pu", "bus_frequency", "stabiliser"), 0),
     **dict.fromkeys(("electrical_power", "power_reference", "mechanical_power"), 0.8),
     **dict.fromkeys(("field_current", "field_voltage"), 2.1),
+    stator_active_current=0.8 / 1.02,
+    stator_reactive_current=0.3,
+    base_mva=200,
 )
 S = 1j * np.array([0.0, 0.03, 0.4, 2.0, 9.0, 40.0])  # where transfer functions are compared
 
@@ -35,6 +38,7 @@ def changed(record, **fields):
 @jax.jit
 def respond(regulator, state, now, rest=REST):
     """The output and the rates. The regulator gets only the signals that it declares."""
+    now, rest = ({"governed_speed_pu": given.get("speed_pu"), **given} for given in (now, rest))  # no deadband
     now, rest = (
         Signals({name: given[name] for name in names})
         for given, names in ((now, regulator.reads), (rest, regulator.reads + regulator.gives))
@@ -69,3 +73,15 @@ def transfer(regulator, signal, rest=REST, output=0, at=S):
     moving = abs(a).any(axis=1) | (b != 0)
     a, b, c = a[moving][:, moving], b[moving], c[moving]
     return np.array([c @ np.linalg.solve(s * np.eye(len(a)) - a, b) + d for s in at])
+
+
+def lag(time):
+    return 1 / (1 + S * time)
+
+
+def lead_lag(lead, time):
+    return (1 + S * lead) * lag(time)
+
+
+def closed(forward, feedback):
+    return forward / (1 + forward * feedback)

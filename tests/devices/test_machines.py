@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 from ofcjax.devices.base import Terminal
 from ofcjax.devices.machines.gencls import GENCLS
-from ofcjax.devices.machines.genrou import GENROU
-from ofcjax.devices.machines.gensal import GENSAL
+from ofcjax.devices.machines.genrou import GENROE, GENROU
+from ofcjax.devices.machines.gensal import GENSAE, GENSAL
 from ofcjax.devices.machines.injection import FixedInjection
 from ofcjax.devices.signals import Signals
 from tests.devices.bench import S, changed, device
@@ -23,6 +23,7 @@ RECORDS = {
     GENROU: "7 0.04 0.6 0.06 4 2 1.9 1.7 0.32 0.5 0.24 0.15 0.1 0.4",
     GENSAL: "6 0.05 0.09 4 2 1.1 0.7 0.32 0.24 0.15 0.1 0.4",
 }
+RECORDS |= {GENROE: RECORDS[GENROU], GENSAE: RECORDS[GENSAL]}
 
 
 def machine(model, **others):
@@ -67,6 +68,13 @@ def test_the_unsaturated_phasor_diagram(model, xd, xq):
 def test_the_open_circuit_curve_has_the_given_saturation(model):
     fields = [start(machine(model), terminal(voltage), 0.0, 0.0)[1] for voltage in (0.5, 1.0, 1.2)]
     assert_allclose(np.ravel(fields), [0.5, 1.1, 1.2 * 1.4])
+
+
+@pytest.mark.parametrize("model", [GENROE, GENSAE])
+def test_exponential_saturation(model):
+    voltages = np.array([0.5, 1.0, 1.1, 1.2])
+    fields = [start(machine(model), terminal(voltage), 0.0, 0.0)[1] for voltage in voltages]
+    assert_allclose(np.ravel(fields), voltages * (1 + 0.1 * voltages ** (np.log(4) / np.log(1.2))))
 
 
 def two_windings(x, x1, x2, leakage, t1, t2):

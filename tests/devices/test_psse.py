@@ -5,6 +5,7 @@ import pytest
 from benchmarks.psse_cases import BENCHMARKS, TOLERANCES, compare
 
 CASES = ["TGOV1", "EXST1", "IEEEST", "IEEEST, filter", "Isolated machine, fault", "Nine units, converter trip"]
+CASES += ["ESST1A", "PSS2B"]
 CASES += [name for name in BENCHMARKS if name.startswith("Converter")]
 
 

@@ -7,28 +7,19 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from ofcjax.devices.blocks import saturation
-from ofcjax.devices.exciters.esac1a import ESAC1A, rectified, unrectified
-from ofcjax.devices.exciters.exdc2 import EXDC2
+from ofcjax.devices.exciters.ac1 import ESAC1A
+from ofcjax.devices.exciters.commutator import EXDC2, IEEET1, IEEEX1
 from ofcjax.devices.exciters.exst1 import EXST1
-from ofcjax.devices.exciters.ieeet1 import IEEET1
-from ofcjax.devices.exciters.ieeex1 import IEEEX1
+from ofcjax.devices.exciters.rectifier import rectified, unrectified
 from ofcjax.devices.exciters.sexs import SEXS
 from ofcjax.devices.governors.gast import GAST
 from ofcjax.devices.governors.hygov import HYGOV
 from ofcjax.devices.governors.ieeeg1 import IEEEG1
 from ofcjax.devices.governors.tgov1 import TGOV1
 from ofcjax.devices.stabilisers.ieeest import IEEEST
-from tests.devices.bench import REST, S, changed, device, respond, started, transfer
+from tests.devices.bench import REST, S, changed, closed, device, lag, respond, started, transfer
 
 s = S
-
-
-def lag(time):
-    return 1 / (1 + s * time)
-
-
-def closed(forward, feedback):
-    return forward / (1 + forward * feedback)
 
 
 def hydro(tf, tg, tw):

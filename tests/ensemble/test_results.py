@@ -98,3 +98,23 @@ def test_chunks_cover_the_gaps_and_grow_while_that_pays(tmp_path, seconds, large
         schedule.done(Chunk(first, {"member": members.id}, None, 0.0, seconds(len(members.id))))
     assert np.concatenate(chunks).tolist() == [*range(5), *range(9, 30_000)]
     assert max(map(len, chunks)) == largest
+
+
+def test_a_finished_run_stays_whole_until_the_one_that_replaces_it_is(archive, tmp_path):
+    def finish(archive):
+        archive.write_table(folder := OutputFolder(tmp_path, force=True))
+        folder.write("summary.json", "{}")
+        return {path.relative_to(tmp_path): path.read_bytes() for path in tmp_path.rglob("*.*")}
+
+    archive.add(chunk(0, 4))
+    old = finish(archive)
+    forced = Archive(tmp_path, 3, {"[grid]": "b"}, Method("power", {}))
+    forced.begin()
+    forced.add(chunk(0, 2))
+    assert all((tmp_path / name).read_bytes() == contents for name, contents in old.items())
+    resumed = Archive(tmp_path, 3, {"[grid]": "b"}, Method("power", {}))
+    assert not resumed.resume() and resumed.missing() == [range(2, 3)]
+    resumed.add(chunk(2, 3))
+    names = {path.as_posix() for path in finish(resumed)}
+    chunks = {"batches/00000000-00000002.npz", "batches/00000002-00000003.npz"}
+    assert names == {"members.csv", "summary.json", "batches/run.json", *chunks}

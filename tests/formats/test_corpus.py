@@ -34,7 +34,7 @@ def test_every_case_is_solved_or_refused(corpus):
             solved += 1
             assert np.abs(abs(voltage) - abs(stored)).max() < 1e-3, path
             assert path.name in EDITED or abs(voltage - stored).max() < 1e-3, path
-    assert (len(paths), solved) == (58, 28)
+    assert (len(paths), solved) == (69, 35)
 
 
 def test_every_dyr_file_is_read(corpus):

@@ -1,17 +1,21 @@
 """What must hold for any grid, tried on seeded random ones."""
 
+import re
 import time
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from ofcjax.devices.reading import read_devices
 from ofcjax.formats import read_case
 from ofcjax.formats.dyr import read_dyr
 from ofcjax.formats.table import read_table
 from ofcjax.grid.case import PQ, PV, SLACK, Branches, Buses, Case, Generators, select
 from ofcjax.grid.powerflow import solve_power_flow
+from tests.devices.records import RECORDS, dyr_with
 from tests.formats.support import DYR, RAW, M, assert_same, edit, load, matpower_text, with_records, write
 from tests.fuzz_readers import fuzz
 
@@ -34,7 +38,7 @@ def random_case(rng, size=12):
     low, high, a, b = rng.uniform(0.1, 1, (4, 5))
     generators = Generators(
         *(np.array([0, 1, 2, 2, 3]), ("1", "1", "1", "2", "1"), between(0, 0.2, 5), np.array([1.02, 1, 1.01, 1.01, 1])),
-        *(1 + high, np.zeros(5), low, 1 + high, -low, high, a, b, ("",) * 5),
+        *(1 + high, np.zeros(5), np.zeros(5), np.ones(5), low, 1 + high, -low, high, a, b, ("",) * 5),
     )
     return Case("random", buses, branches, generators)
 
@@ -105,3 +109,24 @@ def test_the_cost_of_reading_is_linear(tmp_path, name, grown, read):
 def test_damaged_files_give_a_result_or_a_located_error(tmp_path):
     for seed in range(600):
         fuzz(seed, tmp_path)
+
+
+SAVED_AS = {
+    "Windows": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "commas": lambda text: text.replace(" ", ", "),
+    "lower case, no quotes": lambda text: text.lower().replace("'", ""),
+    "a value on each line": lambda text: re.sub(r"(?<=\d) (?=[-\d])", "\n\t", text),
+    "Fortran's numbers": lambda text: re.sub(r"-?\d+\.\d+", lambda number: f"{float(number[0]):.8E}", text),
+}
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_a_dyr_file_saved_in_another_way_gives_the_same_devices(tmp_path, name):
+    case, text = load(tmp_path, RAW), dyr_with(name)
+    devices, warnings = read_devices(write(tmp_path, text, "tidy.dyr"), case)
+    assert name in [type(group.model).__name__ for group in devices.groups] and not warnings
+    for way, save in SAVED_AS.items():
+        other, _ = read_devices(write(tmp_path, save(text), "other.dyr"), case)
+        assert jax.tree.structure(other) == jax.tree.structure(devices), way
+        assert all(map(np.array_equal, jax.tree.leaves(other), jax.tree.leaves(devices))), way

@@ -27,8 +27,11 @@ def in_version(version):
         text = edit(text, "0.04,0,0,0,", "0.04,'A-B'," + "9," * 12, "0.12,0,0,0,0,", "0.12,0,''," + "9," * 12)
         text = edit(text, "3.0,0,0,0,", "3.0," + "9," * 12, "1,3,0,", "0 / END OF SWITCHING DEVICE DATA\n1,3,0,")
         text = "@!IC,SBASE,REV\n" + edit(text, "1,'NORTH'", "GENERAL, THRSHZ=0.0001\n0 / END\n@! I,'NAME'\n1,'NORTH'")
-    if version == 35:
+    if version >= 35:
         text = edit(text, "1.02,0,120", "1.02,0,0,120", "1.01,0,90", "1.01,0,0,90", "0,0,1.1,", "0,0,0,1.1,")
+    if version == 36:
+        text = edit(text, "SHUNT DATA\n", "SHUNT DATA, BEGIN VOLTAGE DROOP CONTROL DATA\n0\n")
+        text = edit(text, "GENERATOR DATA\n", "GENERATOR DATA\n'SET 1','breakers',100,120\n0\n")
     shunts = {29: "3,1,1.1,.9,0,''", 30: "3,1,1.1,.9,0,100,''", 32: "3,1,0,1,1.1,.9,0,100,''"}
     shunts[35] = "3,'1',1,0,1,1.1,.9,0,0,100,''"
     return with_records(text, "SWITCHED SHUNT", shunts[max(v for v in shunts if v <= version)] + ",12.0,2,6.0")
@@ -70,7 +73,10 @@ SAME = {
     ),
     "distributed generation": edit(in_version(34), "90.0,30.0,0,0,0,0,1,1", "95,32,0,0,0,0,1,1,0,5,2,1"),
     "substations": edit(in_version(35), "Q\n", "1,'S',0,0,0.1\n1,'N',1,1\n0\n0\n0\n0\nQ\n"),
-} | {f"version {version}": in_version(version) for version in range(29, 36)}
+    "version 36 with no comments": re.sub(" /.*", "", in_version(36)),
+    "version 36 without its new sections": edit(in_version(35), " 35,", " 36,"),
+    "version 36 with interfaces": edit(in_version(36), "Q\n", "'RES','homes'\n0\n'NORTH',1\n0\n0\n0\nQ\n"),
+} | {f"version {version}": in_version(version) for version in range(29, 37)}
 
 
 @pytest.mark.parametrize("form", SAME)
@@ -100,7 +106,7 @@ def test_names_are_kept_whole(tmp_path, name):
         (edit(RAW, "three buses\nnot solved\n", ""), "line 2: .* title lines"),
         (edit(RAW, "not solved\n", ""), "line 3: .* title lines"),
         (RAW.partition("solved\n")[2], "line 1: .* first line is missing"),
-        (edit(RAW, " 33,", " 36,"), "line 1: RAW version 36 is not supported"),
+        (edit(RAW, " 33,", " 37,"), "line 1: RAW version 37 is not supported"),
         (edit(RAW, "230.0,2,", "230.0,1.5,"), "line 5: .* IDE is '1.5', but must be a whole number"),
         (edit(RAW, "90.0,30.0", "9O.0,30.0"), "line 9: .* PL is '9O.0'"),
         (edit(RAW, "'TOWN'", "'TOWN"), "line 6: a quote is not closed"),
@@ -147,13 +153,18 @@ def test_switching_devices_and_line_shunts(tmp_path):
     assert_allclose(change.toarray()[:2, :2], [[0.1 - 999.8j, 1000j], [1000j, 0.3 - 999.6j]])
 
 
+def test_a_switching_device_of_version_36_names_its_ratings(tmp_path):
+    text = with_records(in_version(36), "SWITCHING DEVICE", "1,2,'@1',0.001,'SET 1',0,1\n2,3,'@1',0.001,'',1,0")
+    assert load(tmp_path, text).branches.closed.tolist() == [True, True, False, True, True]
+
+
 def test_loads_of_constant_power_current_and_admittance(tmp_path):
     buses = load(tmp_path, edit(RAW, "90.0,30.0,0,0,0,0", "10,0,20,0,30,-20")).buses
     assert_allclose(100 * bus_load(buses, np.full(3, 0.9))[2], 10 + 20 * 0.9 + 30 * 0.81 + 20j * 0.81)
 
 
 DEVICES = {
-    "TWO-TERMINAL DC": "'DC',1,5,30,500\n2,1,20,10\n3,1,20,10",
+    "TWO-TERMINAL DC": "'DC',1,5,0,500\n2,1,20,10\n3,1,20,10",
     "VSC DC": "'V',1,0.7\n2,1,1\n3,2,1",
     "MULTI-TERMINAL DC": "'M',2,2,1,1\n2,4\n3,4\n1,2\n2,3\n1,2,'1',1,5",
     "FACTS": "'F',2,3,1",

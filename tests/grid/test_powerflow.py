@@ -70,7 +70,8 @@ def test_agreement_with_pypower():
 def test_generators_of_one_bus_and_on_a_pq_bus(tmp_path):
     units = [(1, 0, 0, 30, -10), (1, 15, 0, 20, 0), (2, 5, 7, 99, 0)]
     flow = solve_power_flow(small(tmp_path, [(1, 3, 40, 20), (2, 1, 5, 7)], units, [(1, 2, 0, 0.1)]))
-    assert_allclose(flow.generation, [0.25 + 0.1j, 0.15 + 0.1j, 0.05 + 0.07j], atol=1e-11)  # both at half their range
+    # The first two share the 25 MW that are lacking, and both are at half their reactive range.
+    assert_allclose(flow.generation, [0.125 + 0.1j, 0.275 + 0.1j, 0.05 + 0.07j], atol=1e-11)
 
 
 @pytest.mark.parametrize("limits", [("Inf", "-Inf"), (0, 0), (1e20, -1e20)])
@@ -103,8 +104,9 @@ def test_islands(tmp_path):
     assert_allclose(solve_power_flow(case, [1]).generation.real, [0.1, 0.2])
     with pytest.raises(PowerFlowError, match="buses 1, 3 are in different islands"):
         solve_power_flow(case, [0, 1])
-    with pytest.raises(PowerFlowError, match="no slack bus is connected to bus 2"):
-        solve_power_flow(replace(case, branches=replace(case.branches, closed=np.array([False]))))
+    assert solve_power_flow(replace(case, branches=replace(case.branches, closed=np.array([False])))).voltage[1] == 0
+    with pytest.raises(PowerFlowError, match="no slack bus is connected to buses 2, 3"):
+        solve_power_flow(replace(case, buses=replace(case.buses, kind=np.array([SLACK, PQ, PQ]))))
     with pytest.raises(InputError, match="no generator"):
         small(tmp_path, buses, [], [])
 

@@ -46,10 +46,18 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["whole"]
 
 
-def test_a_folder_that_is_half_replaced_has_no_summary(tmp_path):
-    OutputFolder(tmp_path).write("summary.json", "first")
-    OutputFolder(tmp_path, force=True).write("trajectory.csv", "second")
-    assert [path.name for path in tmp_path.iterdir()] == ["trajectory.csv"]
+def test_old_results_stay_whole_until_new_ones_replace_them_whole(tmp_path):
+    def results(text, *names):
+        folder = OutputFolder(tmp_path, force=True)
+        for name in names:
+            folder.write(name, json.dumps({"text": text, "files": folder.written}))
+        return {path.name: json.loads(path.read_text())["text"] for path in tmp_path.glob("*.*") if path.is_file()}
+
+    old = results("old", "trajectory.csv", "power.png", "tuned.toml", "summary.json")
+    assert results("broken off", "trajectory.csv", "frequency.png") == old
+    new = results("new", "trajectory.csv", "summary.json")
+    assert new == {"trajectory.csv": "new", "summary.json": "new", "tuned.toml": "old"}  # a study is never removed
+    assert len(list(tmp_path.iterdir())) == 3
 
 
 def test_json_is_strict():
@@ -79,3 +87,9 @@ def test_a_method_tells_apart_results_that_were_computed_otherwise():
     assert Method("power", {"GENROU": 2}).difference(None) is None
     assert "(REGCA1)" in method.difference(None)  # the first release could only skip it
     assert "solvers or equations" in method.difference(method._asdict() | {"revision": 0})
+
+
+def test_a_correction_sets_aside_only_what_the_first_release_stored():
+    method = Method("power", {}, corrections=("islands",))
+    assert "treated islands otherwise" in method.difference(None)
+    assert method.difference(Method("power", {})._asdict()) is None

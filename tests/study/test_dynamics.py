@@ -14,6 +14,7 @@ from ofcjax.study.plant import check_start
 from ofcjax.system.build import closed_loop
 from ofcjax.system.events import Events, LoadSteps, table
 from ofcjax.system.simulate import Status, simulate
+from tests.devices.records import RECORDS
 
 # Lossless. Unit B at bus 2 gives 60 MW on 100 MVA, and unit C is off.
 RAW = """0, 100, 33, 0, 0, 50 /
@@ -77,10 +78,11 @@ def test_records_find_their_generators_in_any_order(read):
 @pytest.mark.parametrize(
     ("record", "named"),
     [
-        ("2 'GGOV1' B 1 2 3", "GGOV1 at bus 2 id B"),
+        ("2 'WEHGOV' B 1 2 3", "WEHGOV at bus 2 id B"),
         ("3 'CLODBL' 1 1 2 3", "CLODBL at bus 3 id 1"),
         ("2 'USRMDL' B 'MYGOV' 5 0 0 1 0 0 3.5", "USRMDL MYGOV at bus 2 id B"),
         (f"2 'IEEEG1' B 2 'A' {STEAM}", "cross-compound IEEEG1 at bus 2 id B"),
+        (f"2 'ST2CUT' B 6{RECORDS['ST2CUT'][1:]}", "ST2CUT with input 6 at bus 2 id B"),
         (f"2 'IEEEST' B 6 0 {STABILISER}", "IEEEST with input 6 at bus 2 id B"),
         (f"2 'IEEEST' B 2 3 {STABILISER}", "IEEEST with the frequency of a remote bus at bus 2 id B"),
     ],
@@ -88,7 +90,7 @@ def test_records_find_their_generators_in_any_order(read):
 def test_what_is_not_supported_is_refused_or_listed(read, record, named):
     with pytest.raises(InputError, match=f"line 5: not supported: {named}"):
         read([*MACHINES, SEXS, record])
-    _, devices, (warning,) = read([*MACHINES, SEXS, record], "skip")
+    _, devices, (warning, *_) = read([*MACHINES, SEXS, record], "skip")
     assert named in warning
     assert layout(devices.regulators) == {"SEXS": (2,)}
 
@@ -102,15 +104,38 @@ def test_a_unit_with_no_record_is_refused_or_held(read):
     assert re.search("60 MW.*bus 2 id B.*SEXS at bus 2 id B", " ".join(warnings))
 
 
+def test_skipping_says_how_much_plant_lost_what(read):
+    records = ["1 'WEHGOV' 1 1", "2 'USRMDL' A 'MYGOV' 5 0 0 1 0 0 3.5", "2 'AC7B' B 1", "2 'PSS4B' B 1"]
+    _, devices, warnings = read([*MACHINES, *records], "skip")
+    assert devices.skipped.endswith(
+        "230 MW of plant, 170 MW lost a governor, 60 MW lost an exciter and 60 MW lost another model"
+    )
+    assert warnings[-1].endswith(devices.skipped)
+    _, devices, _ = read([*MACHINES[:2], "2 'GENTPJ' B 1", SEXS], "skip")
+    assert "60 MW lost its machine model, 0 MW lost a governor and 60 MW lost an exciter" in devices.skipped
+
+
+def test_the_events_that_andes_writes_are_passed_over(read):
+    _, devices, (warning,) = read([*MACHINES, "Line 'Toggle' Line_8 2.0"])
+    assert re.search("passed over.*TOGGLE at line 4", warning) and not devices.skipped
+
+
+def test_a_hydro_unit_cannot_pump(read):
+    pump = "2 'HYGOV' B 0.05 0.5 6 0.05 0.5 0.2 1 -1 1.2 1.2 0.5 0.08"
+    case, devices, _ = read([*MACHINES, pump], raw=RAW.replace("2,'B',60", "2,'B',-50"))
+    with pytest.raises(InputError, match="HYGOV at bus 2 id B draws power at the start, but this model cannot pump"):
+        check_start("grid.dyr", case, closed_loop(case, devices)[0])
+
+
 def test_some_unit_must_be_a_machine(read):
     with pytest.raises(InputError, match="has a supported machine model"):
         read(["1 'GENTPJ' 1 5"], "skip")
 
 
 def test_a_unit_that_is_off_is_reported_whatever_its_models(read):
-    _, devices, (warning,) = read([*MACHINES, f"2 'GENROU' C {ROUND}", "2 'GGOV1' C 1 2 3"])
+    _, devices, (warning,) = read([*MACHINES, f"2 'GENROU' C {ROUND}", "2 'WEHGOV' C 1 2 3"])
     assert layout(devices.machines)["GENROU"] == (2,)
-    assert "GENROU at bus 2 id C; GGOV1 at bus 2 id C" in warning
+    assert "GENROU at bus 2 id C; WEHGOV at bus 2 id C" in warning
 
 
 def test_regulators_with_nothing_to_act_on_are_reported(read):
@@ -133,6 +158,9 @@ def test_regulators_with_nothing_to_act_on_are_reported(read):
         ("2 'IEEET1' B 0 40 0.02 -5 5 1 0.5 0.03 1 0 0 0 0 0", "must be at least VRMIN = 5"),
         ("2 'IEEEG1' B 0 0 20 0 0 0.1 0.1 0.1 1 0 0.3 1 0 0 0 0 0 0 0 0 0 0", "UC (fastest closing) is 0.1"),
         ("2 'IEEEG1' B 0 0 20 0 0 0.1 0.1 -0.1 1 0 0.3 0 1 0 0 0 0 0 0 0 0 0", "the turbine gives no power"),
+        (f"2 'PSS2A' B {RECORDS['PSS2A'].replace('0 2 2 2', '0 5 2 2')}", "M·N is 10, but must be at most 8"),
+        (f"2 'WSIEG1' B {RECORDS['WSIEG1'].replace('0.8 0.9', '0.8 0.5')}", "the valve's curve must rise"),
+        (f"2 'GGOV1' B 2{RECORDS['GGOV1'][1:]}", "is 2, but must be 1 or 0 or -1 or -2"),
         ("2 'IEEEST' B 1 0 0.1 0 0 0 0.1 0.1 0 0 0 0 3 3 8 0.1 -0.1 0 0", "of higher order"),
     ],
 )

@@ -38,7 +38,7 @@ class GAST(AbstractGovernor):
 
     def diagram(self, state: State, now: Signals, rest: Signals) -> tuple[Values, State]:
         allowed = self.at + self.kt * (self.at - state.exhaust)
-        demand = clip(now.power_reference - now.speed_pu / self.r, -jnp.inf, allowed)
+        demand = clip(now.power_reference - now.governed_speed_pu / self.r, -jnp.inf, allowed)
         valve, valve_rate = limited_lag(state.valve, demand, self.t1, self.vmin, self.vmax)
         fuel, fuel_rate = lag(state.fuel, valve, self.t2)
         _, exhaust_rate = lag(state.exhaust, fuel, nonzero(self.t3))

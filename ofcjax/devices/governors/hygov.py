@@ -43,11 +43,14 @@ class HYGOV(AbstractGovernor):
         return State(jnp.zeros_like(gate), gate, gate, gate)
 
     def needs(self, rest: Signals) -> tuple[Need, ...]:
-        return (Need(self.start(rest).gate, "GMIN", jnp.maximum(self.gmin, 0), "GMAX", self.gmax),)
+        gate = self.start(rest).gate
+        pumping = "draws power at the start, but this model cannot pump. Remove its record, or switch the unit off"
+        within = jnp.where(gate < 0, self.gmin, gate)
+        return Need(gate, "", 0.0, "", jnp.inf, pumping), Need(within, "GMIN", self.gmin, "GMAX", self.gmax)
 
     def diagram(self, state: State, now: Signals, rest: Signals) -> tuple[Values, State]:
         desired = clip(state.desired_gate, self.gmin, self.gmax)
-        error = self.r * (self._gate_for(now.power_reference) - desired) - now.speed_pu
+        error = self.r * (self._gate_for(now.power_reference) - desired) - now.governed_speed_pu
         _, error_rate = lag(state.error, error, nonzero(self.tf))
         velocity = clip((error_rate + state.error / self.tr) / self.r_temporary, -self.velm, self.velm)
         gate, gate_rate = lag(state.gate, desired, self.tg)

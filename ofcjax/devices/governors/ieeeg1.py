@@ -1,7 +1,7 @@
-"""IEEEG1: a valve with limits on rate and position, and four turbine stages on one shaft."""
+"""IEEEG1, and what WSIEG1 shares with it: a valve with limits on rate and position, and four turbine stages."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
@@ -20,8 +20,8 @@ class State(NamedTuple):
     crossover: Values
 
 
-class IEEEG1(AbstractGovernor):
-    """Steam turbine with up to four stages."""
+class AbstractSteamTurbine(AbstractGovernor):
+    reads: ClassVar[tuple[str, ...]] = ("governed_speed_pu", "power_reference")
 
     jbus: Values = quantity("", "bus of a second machine; must be 0")
     m: Values = label("id of a second machine; unused")
@@ -48,7 +48,7 @@ class IEEEG1(AbstractGovernor):
 
     @classmethod
     def unsupported(cls, record: Record, bus: int) -> str | None:
-        return "cross-compound IEEEG1" if record["jbus"] else None
+        return f"cross-compound {cls.__name__}" if record["jbus"] else None
 
     @classmethod
     def faults(cls, record: Record) -> Iterator[str]:
@@ -57,28 +57,48 @@ class IEEEG1(AbstractGovernor):
         if record["k1"] + record["k3"] + record["k5"] + record["k7"] <= 0:
             yield "the turbine gives no power: K1 + K3 + K5 + K7 must be above 0"
 
-    def _valve_for(self, power: Values) -> Values:
+    def _flow_for(self, power: Values) -> Values:
         return power / (self.k1 + self.k3 + self.k5 + self.k7)
 
-    def start(self, rest: Signals) -> State:
-        valve = self._valve_for(rest.mechanical_power)
-        return State(jnp.zeros_like(valve), valve, valve, valve, valve, valve)
+    def _valve_for(self, power: Values) -> Values:
+        return self._flow_for(power)
 
-    def needs(self, rest: Signals) -> tuple[Need, ...]:
-        return (Need(self.start(rest).valve, "PMIN", self.pmin, "PMAX", self.pmax),)
+    def _limits(self, rest: Signals) -> tuple[Values, Values]:
+        return self.pmin, self.pmax
 
-    def diagram(self, state: State, now: Signals, rest: Signals) -> tuple[Values, State]:
-        speed, filter_rate = lead_lag(state.speed_filter, now.speed_pu, self.t2, self.t1)
-        valve = clip(state.valve, self.pmin, self.pmax)
+    def _at_rest(self, rest: Signals) -> State:
+        flow = self._flow_for(rest.mechanical_power)
+        return State(jnp.zeros_like(flow), self._valve_for(rest.mechanical_power), flow, flow, flow, flow)
+
+    def _respond(
+        self, state: Any, speed: Values, opening: Values, flow: Values, now: Signals, rest: Signals
+    ) -> tuple[Values, State]:
+        """The power and the rates, given the speed that it acts on, the valve's opening and the flow of steam."""
+        speed, filter_rate = lead_lag(state.speed_filter, speed, self.t2, self.t1)
         demand = self._valve_for(now.power_reference) - self.k * speed
-        velocity = clip((demand - valve) / nonzero(self.t3), self.uc, self.uo)
-        first, first_rate = lag(state.steam_chest, valve, self.t4)
+        velocity = clip((demand - opening) / nonzero(self.t3), self.uc, self.uo)
+        first, first_rate = lag(state.steam_chest, flow, self.t4)
         second, second_rate = lag(state.reheater, first, self.t5)
         third, third_rate = lag(state.second_reheater, second, self.t6)
         fourth, fourth_rate = lag(state.crossover, third, self.t7)
         power = self.k1 * first + self.k3 * second + self.k5 * third + self.k7 * fourth
-        valve_rate = anti_windup(state.valve, velocity, self.pmin, self.pmax)
+        valve_rate = anti_windup(state.valve, velocity, *self._limits(rest))
         return power, State(filter_rate, valve_rate, first_rate, second_rate, third_rate, fourth_rate)
 
-    def limit(self, state: State, now: Signals, rest: Signals) -> State:
-        return state._replace(valve=clip(state.valve, self.pmin, self.pmax))
+    def needs(self, rest: Signals) -> tuple[Need, ...]:
+        lower, upper = self._limits(rest)
+        return (Need(self._valve_for(rest.mechanical_power), "PMIN", lower, "PMAX", upper),)
+
+    def limit(self, state: Any, now: Signals, rest: Signals) -> Any:
+        return state._replace(valve=clip(state.valve, *self._limits(rest)))
+
+
+class IEEEG1(AbstractSteamTurbine):
+    """Steam turbine with up to four stages."""
+
+    def start(self, rest: Signals) -> State:
+        return self._at_rest(rest)
+
+    def diagram(self, state: State, now: Signals, rest: Signals) -> tuple[Values, State]:
+        valve = self.limit(state, now, rest).valve
+        return self._respond(state, now.governed_speed_pu, valve, valve, now, rest)

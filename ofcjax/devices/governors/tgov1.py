@@ -31,7 +31,7 @@ class TGOV1(AbstractGovernor):
         return (Need(rest.mechanical_power, "VMIN", self.vmin, "VMAX", self.vmax),)
 
     def diagram(self, state: State, now: Signals, rest: Signals) -> tuple[Values, State]:
-        demand = now.power_reference - now.speed_pu / self.r
+        demand = now.power_reference - now.governed_speed_pu / self.r
         valve, valve_rate = limited_lag(state.valve, demand, self.t1, self.vmin, self.vmax)
         power, reheater_rate = lead_lag(state.reheater, valve, self.t2, self.t3)
         return power - self.dt * now.speed_pu, State(valve_rate, reheater_rate)

@@ -23,6 +23,7 @@ class GENCLS(AbstractStandardMachine):
 
     reads: ClassVar[tuple[str, ...]] = ("mechanical_power",)
     unrecorded: ClassVar[tuple[str, ...]] = ("ra", "x")
+    reactances: ClassVar[tuple[str, ...]] = ("x",)
 
     ra: Values = per_unit("source resistance, ZR in the case")
     x: Values = per_unit("source reactance, ZX in the case")

@@ -6,12 +6,10 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from ofcjax.devices.base import AbstractStabiliser, Need, Record, Values
-from ofcjax.devices.blocks import clip, lag, lead_lag, nonzero
+from ofcjax.devices.blocks import clip, lag, lead_lag, nonzero, washout_or_lag
 from ofcjax.devices.parameters import per_unit, quantity, seconds
 from ofcjax.devices.signals import Signals
-
-INPUTS = {1: "speed_pu", 2: "bus_frequency", 3: "electrical_power", 4: "mechanical_power", 5: "remote_voltage"}
-BUS_FREQUENCY, ACCELERATING_POWER = 2, 4
+from ofcjax.devices.stabilisers.inputs import CODES, INPUTS, chosen_input, unsupported_input, zeros
 
 Jet = tuple[Values, Values, Values]  # a signal and its first two derivatives
 
@@ -44,7 +42,7 @@ class IEEEST(AbstractStabiliser):
 
     reads: ClassVar[tuple[str, ...]] = ("voltage", *INPUTS.values())
 
-    mode: Values = quantity("", "input: 1 speed, 2 bus frequency, 3 electrical power, 4 accelerating power, 5 voltage")
+    mode: Values = quantity("", f"input: {CODES}")
     remote_bus: Values = quantity("", "bus of the voltage in mode 5; 0 for the machine's own")
     a1: Values = seconds("filter (1 + A5·s + A6·s²) / ((1 + A1·s + A2·s²)·(1 + A3·s + A4·s²))")
     a2: Values = quantity("s²", "filter", at_least=0)
@@ -66,42 +64,34 @@ class IEEEST(AbstractStabiliser):
 
     @classmethod
     def unsupported(cls, record: Record, bus: int) -> str | None:
-        if record["mode"] not in INPUTS:
-            return f"IEEEST with input {record['mode']:g}"
-        elsewhere = record["mode"] == BUS_FREQUENCY and record["remote_bus"] not in (0, bus)
-        return "IEEEST with the frequency of a remote bus" if elsewhere else None
+        return unsupported_input("IEEEST", record["mode"], record["remote_bus"] not in (0, bus))
 
     @classmethod
     def faults(cls, record: Record) -> Iterator[str]:
         pairs = ("a1", "a2"), ("a3", "a4"), ("a5", "a6")
-        first, second, zeros = (2 if record[b] else 1 if record[a] else 0 for a, b in pairs)
-        if zeros > first + second:
+        first, second, numerator = (2 if record[b] else 1 if record[a] else 0 for a, b in pairs)
+        if numerator > first + second:
             yield "the filter's numerator (A5, A6) is of higher order than its denominator (A1 to A4)"
 
     @classmethod
     def uses(cls, record: Record, signal: str) -> bool:
         return signal == INPUTS[int(record["mode"])]
 
-    def _input(self, now: Signals) -> Values:
-        chosen = sum(jnp.where(self.mode == mode, now[name], 0.0) for mode, name in INPUTS.items())
-        return chosen - jnp.where(self.mode == ACCELERATING_POWER, now.electrical_power, 0.0)
-
     def start(self, rest: Signals) -> State:
-        return State(*[jnp.zeros_like(rest.voltage)] * len(State._fields))
+        return zeros(State, rest)
 
     def needs(self, rest: Signals) -> tuple[Need, ...]:
         return (Need(jnp.zeros_like(rest.voltage), "LSMIN", self.lsmin, "LSMAX", self.lsmax),)
 
     def diagram(self, state: State, now: Signals, rest: Signals) -> tuple[Values, State]:
-        signal = self._input(now) - self._input(rest)
+        signal = chosen_input(self.mode, now) - chosen_input(self.mode, rest)
         jet = (signal, jnp.zeros_like(signal), jnp.zeros_like(signal))  # a proper filter never uses these zeros
         jet, *first_rates = quadratic_lag(state.first_filter, state.first_filter_slope, jet, self.a1, self.a2)
         jet, *second_rates = quadratic_lag(state.second_filter, state.second_filter_slope, jet, self.a3, self.a4)
         signal = jet[0] + self.a5 * jet[1] + self.a6 * jet[2]
         signal, first_lead_rate = lead_lag(state.first_lead, signal, self.t1, self.t2)
         signal, second_lead_rate = lead_lag(state.second_lead, signal, self.t3, self.t4)
-        lagged, washout_rate = lag(state.washout, signal, self.t6)
-        signal = self.ks * jnp.where((self.t5 > 0) & (self.t6 > 0), self.t5 * washout_rate, lagged)
+        signal, washout_rate = washout_or_lag(state.washout, signal, self.t5, self.t6)
         cut_off = ((self.vcu != 0) & (now.voltage > self.vcu)) | (now.voltage < self.vcl)
-        output = jnp.where(cut_off, 0.0, clip(signal, self.lsmin, self.lsmax))
+        output = jnp.where(cut_off, 0.0, clip(self.ks * signal, self.lsmin, self.lsmax))
         return output, State._make([*first_rates, *second_rates, first_lead_rate, second_lead_rate, washout_rate])

@@ -9,14 +9,12 @@ import numpy as np
 from ofcjax.formats.builder import CaseBuilder
 from ofcjax.formats.raw.line import Line
 from ofcjax.formats.raw.sections import RawFile
+from ofcjax.formats.raw.terminals import with_terminals
 from ofcjax.formats.raw.transformers import Transformers
 from ofcjax.formats.text import FilePath
-from ofcjax.grid.case import PQ, Case
-from ofcjax.grid.stored import hold_stored_point, is_solved
-from ofcjax.grid.topology import energised, name_buses
-
-# The sections whose devices are not modelled, with the MODE (0 is off) that a record has by default.
-_UNMODELLED = {"two-terminal DC": 0, "VSC DC": 1, "multi-terminal DC": 0, "FACTS": 1, "GNE": 1, "induction machine": 1}
+from ofcjax.grid.case import BASE_MVA, PQ, Case, bus_sum, noted, select
+from ofcjax.grid.stored import is_flat, stored_shortfall
+from ofcjax.grid.topology import energised, islands, name_buses
 
 
 def read_raw(path: FilePath) -> Case:
@@ -29,26 +27,40 @@ def read_raw(path: FilePath) -> Case:
     units = [line for (line,) in raw.records["generator"] if line.in_service()]
     for line in units:
         _add_generator(line, builder)
-    if stepped := [line.bus("I") for line in units if line.pair("RT", "XT")]:
-        builder.warnings.append(f"left out the step-up transformers (RT, XT) of generators at {_named(stepped)}")
     _add_branches(raw, builder)
-    case = energised(builder.build(raw.header.positive("BASFRQ", 60)))
-
-    terminals = {section: buses for section in _UNMODELLED if (buses := _terminals(raw, section))}
-    unknown = np.isin(case.buses.number, [bus for buses in terminals.values() for bus in buses])
-    if is_solved(case, unknown):
-        case, fate = hold_stored_point(case, unknown), "are held at the power that the stored solution implies"
-    else:
-        fate = "are left out"
-    notes = [f"{section} devices at {_named(buses)} {fate}" for section, buses in terminals.items()]
-    remote = [line.bus("I") for line in units if line.bus("IREG", 0) not in (0, line.bus("I"))]
-    if remote and not case.solved:
-        notes.append(f"the file is not solved, so generators at {_named(remote)} hold VS at their own bus, not at IREG")
-    return replace(case, warnings=(*case.warnings, *notes))
+    case = energised(_without_strays(builder.build(raw.header.positive("BASFRQ", 60))))
+    case = with_terminals(replace(case, reactive_limits=True), raw)
+    remote = np.unique([line.bus("I") for line in units if line.bus("IREG", 0) not in (0, line.bus("I"))])
+    if len(remote) and not case.solved:
+        where = name_buses(remote)
+        case = noted(case, f"the file is not solved, so generators at {where} hold VS at their own bus, not at IREG")
+    if raw.records["voltage droop control"] and not case.solved:
+        case = noted(case, "the file is not solved, so generators under voltage droop control hold VS")
+    return case
 
 
-def _named(buses: list[int]) -> str:
-    return name_buses(np.unique(buses))
+def _without_strays(case: Case) -> Case:
+    """PSS/E ignores a generator on a bus of type 1. One is kept if the stored voltages show that it generates."""
+    generators, island = case.generators, islands(case)
+    stray = case.buses.kind[generators.bus] == PQ
+    stray &= np.isin(island[generators.bus], island[generators.bus[~stray]])  # or else one of them must be the slack
+    if not stray.any():
+        return case
+    shortfall, power = stored_shortfall(case), bus_sum(case, generators.power)
+    shown = (abs(shortfall) < 0.1 * abs(power))[generators.bus] & (not is_flat(case))
+
+    def named(units: np.ndarray) -> str:
+        names = [f"bus {case.buses.number[generators.bus[k]]} id {generators.id[k]}" for k in np.flatnonzero(units)]
+        return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+    if (kept := stray & shown).any():
+        why = "but the stored voltages show that they generate, so they hold PG and QG"
+        case = noted(case, f"generators at {named(kept)} are on buses of type 1, {why}")
+    if (ignored := stray & ~shown).any():
+        mw = BASE_MVA * generators.power.real[ignored].sum()
+        why = "as PSS/E does on a bus of type 1. To keep them, make the type 2"
+        case = noted(case, f"left out generators at {named(ignored)} ({mw:g} MW), {why}", "generators on load buses")
+    return replace(case, generators=select(generators, np.flatnonzero(~ignored)))
 
 
 def _add_buses(raw: RawFile, builder: CaseBuilder) -> None:
@@ -74,19 +86,36 @@ def _add_loads_and_shunts(raw: RawFile, builder: CaseBuilder) -> None:
             builder.attach(line.place, line.bus("I"), shunt=line.pair("GL", "BL") + 1j * line.number("BINIT", 0))
 
 
+def _reactive_limits(line: Line) -> tuple[float, float]:
+    """WMOD 2 takes a wind plant's limits from its power factor WPF, and 3 fixes its reactive power there."""
+    mode, factor = line.integer("WMOD", 0), line.number("WPF", 1)
+    if mode not in (2, 3):
+        return line.number("QB", -9999), line.number("QT", 9999)
+    if not 0.01 <= abs(factor) <= 1:
+        raise line.error(f"WPF is {factor:g}, but must be a power factor")
+    mvar = line.number("PG", 0) * math.copysign(math.tan(math.acos(abs(factor))), factor)
+    return (mvar, mvar) if mode == 3 else (-abs(mvar), abs(mvar))
+
+
 def _add_generator(line: Line, builder: CaseBuilder) -> None:
+    (q_min, q_max), step_up = _reactive_limits(line), line.pair("RT", "XT")
+    if step_up.real < 0 or step_up.imag < 0:
+        raise line.error("RT and XT, the impedance of the step-up transformer, must not be negative")
     builder.add_generator(
         line.place,
         line.bus("I"),
         line.label("ID"),
+        "wind" if line.integer("WMOD", 0) in (1, 2, 3) else "",
         power=line.pair("PG", "QG"),
         voltage=line.number("VS", 1),
         rating=line.number("MBASE", 0),
         source_impedance=complex(line.number("ZR", 0), line.number("ZX", 1)),
         p_min=line.number("PB", -9999),
         p_max=line.number("PT", 9999),
-        q_min=line.number("QB", -9999),
-        q_max=line.number("QT", 9999),
+        q_min=q_min,
+        q_max=q_max,
+        step_up=step_up,
+        step_up_tap=line.positive("GTAP", 1) if step_up else 1.0,
         cost_a=math.nan,
         cost_b=math.nan,
     )
@@ -113,14 +142,3 @@ def _add_branches(raw: RawFile, builder: CaseBuilder) -> None:
         )
     for record in raw.records["transformer"]:
         transformers.add(record)
-
-
-def _terminals(raw: RawFile, section: str) -> list[int]:
-    """The buses at which the section's devices in service are connected."""
-    buses = []
-    for first, *rest in raw.records[section]:
-        if first.integer("MODE", _UNMODELLED[section]):
-            buses += [first.bus("I", 0), first.bus("J", 0), *(line.bus("I", 0) for line in rest)]
-        if first.text("NTERM").isdecimal():
-            buses += [first.integer(3 + i, 0) for i in range(first.integer("NTERM"))]
-    return [bus for bus in buses if bus]

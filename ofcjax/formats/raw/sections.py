@@ -17,6 +17,7 @@ Record = list[Line]
 _VERSION_IN_COMMENT = re.compile(r"(?:PSS\W?(?:\(?(?:R|tm)\)?)?E|rawd|\b(?:version|rev|v))\W{0,3}([23]\d)\b", re.I)
 _END_COMMENT = re.compile(r"\W*end of (bus|load|fixed shunt|generator|branch|transformer|switched shunt) data", re.I)
 _BUS_RECORD = re.compile(r"""\s*\d+[\s,]+(?:['"].{0,40}['"][\s,]*[\d.]+[\s,]+[1-4]\b|[1-4](?:[\s,]+[-\d.]+){7})""")
+_NEW_IN_36 = {"voltage droop control": "droop", "switching device rating set": "rating"}
 _VERSION_BY_BUS_FIELDS = {11: 30, 9: 33, 13: 33}
 
 
@@ -63,7 +64,7 @@ class RawFile:
             self.warnings.append(f"the file states no version; its bus records look like those of version {version}")
         if version not in layout.VERSIONS:
             stated = f"RAW version {version} is not supported" if version else "the header states no version"
-            cause = f"{stated}. Versions 23 and 29 to 35 can be read; the version is the header's third field."
+            cause = f"{stated}. Versions 23 and 29 to 36 can be read; the version is the header's third field."
             raise InputError(cause, self.path, self.header.place)
         return version
 
@@ -74,8 +75,10 @@ class RawFile:
         return self._next() if line and _ends_section(line) else line
 
     def _sections(self, line: Line | None) -> None:
-        order = layout.sections(self.version)
+        order, announced = layout.sections(self.version), ""
         for i, section in enumerate(order):
+            if self.version >= 36 and section in _NEW_IN_36 and not _may_be(section, announced, line):
+                continue
             records = self.records[section]
             if line is None and "switched shunt" in order[i:]:
                 self.warnings.append(f"the file ends before its {section} data and has no closing Q; is it complete?")
@@ -92,7 +95,7 @@ class RawFile:
             if records and stated and stated[1].lower() != section:
                 cause = f"this ends the {stated[1].lower()} data, but version {self.version} has {section} data here"
                 raise InputError(f"{cause}. The version is wrong, or a section is missing.", self.path, line.place)
-            line = self._next()
+            announced, line = line.comment.lower().partition("begin")[2], self._next()
         if self.version >= 34 and line and not _ends_file(line) and not _ends_section(line):
             self.warnings.append("left out the nodes and breakers of substations; the buses are as in the bus data")
 
@@ -111,9 +114,9 @@ class RawFile:
             extend("impedances")
             extend("winding", 3 if first.bus("K", 0) else 2)
         elif first.kind in ("two-terminal DC", "VSC DC"):
-            extend("converter", 2)
+            extend(first.kind.replace("DC", "converter"), 2)
         elif first.kind == "multi-terminal DC":
-            extend("converter", first.integer("NCONV", 0))
+            extend("multi-terminal converter", first.integer("NCONV", 0))
             extend("DC network", first.integer("NDCBS", 0) + first.integer("NDCLN", 0))
         elif first.kind == "impedance correction" and self.version >= 34:
             # A full line holds six points of three values; the table goes on unless the last point is all zeros.
@@ -142,6 +145,13 @@ class RawFile:
             if fields or (keep_blank and comment is None):
                 return Line(self.path, place, fields, comment or "")
         return None
+
+
+def _may_be(section: str, announced: str, line: Line | None) -> bool:
+    """Some writers leave out the sections that version 36 added. Their records start with a name, not with a bus."""
+    if announced or line is None:
+        return _NEW_IN_36[section] in announced
+    return _ends_section(line) or len(line.fields) < 2 or fortran_number(line.fields[0]) is None
 
 
 def _ends_file(line: Line) -> bool:
