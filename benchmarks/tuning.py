@@ -47,7 +47,7 @@ from ofcjax.tune.workload import Workload
 
 MEMBERS = 32
 UNTIL_S = 30.0
-PENALTY = 2.0  # for each share by which a limit is broken; a share more of ramp buys about 0.6
+PENALTY = 2.0  # for each share by which a limit is broken; a share more of ramp buys about 0.35
 SIGMA = 0.5  # CMA-ES's first spread of the logarithms of the gains
 NEAR = 1.01  # times the best score
 STALL = (100, 1e-3)  # CMA-ES has converged once so many generations improve its best score by less than this

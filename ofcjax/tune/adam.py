@@ -17,7 +17,7 @@ from ofcjax.tune.figures import FIGURES, Figures
 from ofcjax.tune.goal import tail_weights
 from ofcjax.tune.gradient import Differentiator, draw
 from ofcjax.tune.problem import Constraint, Problem
-from ofcjax.tune.progress import LIMITS, AdamState, Check, Progress, Schedule
+from ofcjax.tune.progress import LIMITS, AdamState, Progress, Schedule
 
 # The prices change the gradient from step to step, so Adam's memory is shorter than usual.
 _ADAM = optax.scale_by_adam(b1=0.5, b2=0.95)
@@ -27,7 +27,7 @@ _PROPORTIONAL, _INTEGRAL = 2.0, 0.2  # a limit's price for each share by which i
 _LARGEST_EXCESS = 0.3  # a limit that is broken by more does not raise its price any faster
 _GROWTH, _HIGH_PRICE = 2.0, 10.0  # a price moves faster the higher it is, so that one of any size is soon found
 _MARGIN_AIM = 0.03  # the margins swing more than the means do, so the steps aim further inside them
-_RESTORATIONS, _BISECTIONS = 6, 3  # the most checks that each adds at the end
+_RESTORATIONS = 6  # the most checks that are added at the end, to get inside the limits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Adam:
             progress = self.problem.checked(progress, progress.x)
         if progress.step < self.schedule.steps:
             return progress
-        return self._approach(self._restore(progress), progress.checks[-1])._replace(status="out-of-steps")
+        return self.problem.bisected(self._restore(progress), progress.checks[-1])._replace(status="out-of-steps")
 
     def _restore(self, progress: Progress) -> Progress:
         """The prices draw the steps to a limit from outside. If no check got inside, step for the limits alone."""
@@ -60,15 +60,6 @@ class Adam:
             progress = self.problem.checked(progress, aside.x)
             if progress.checks[-1].violation > 2 * best.violation:  # go back, and take shorter steps
                 aside, rate = None, rate / 3
-        return progress
-
-    def _approach(self, progress: Progress, outside: Check) -> Progress:
-        """The last step may end just `outside` a limit. Bisect between it and the best gains inside."""
-        for _ in range(_BISECTIONS):
-            if progress.best.violation or outside.objective >= progress.best.objective:
-                break
-            progress = self.problem.checked(progress, (progress.best.x + outside.x) / 2)
-            outside = progress.checks[-1] if progress.checks[-1].violation else outside
         return progress
 
     def _steps(self, progress: Progress, largest_rate: float, restoring: bool = False) -> Progress:

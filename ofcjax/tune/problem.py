@@ -23,6 +23,7 @@ _STANDARD_ERRORS = 2.5  # of margin, which leaves a limit under a 1 % chance of 
 _SOLVER_MARGIN = 0.003  # relative; for the difference between the solvers of training and of confirmation
 _UNSETTLED_EXCESS = 0.05  # the least by which a limit on a settling time is broken while a member never settles
 _LONGER, _SHORTEST_S = 1.3, 15.0  # how long a gradient's runs go on: over the slowest settling time, and at least
+_BISECTIONS = 3
 _AIM = 0.003  # the steps scatter about their aim, so that lies this share inside each limit on a figure
 
 
@@ -139,6 +140,15 @@ class Problem:
             watched = tuple(sorted({*watched, *self.stability.weak_outages(controller)}))
         level = progress.level if self.diverges(x) else level_for(trial, progress.level)
         return progress._replace(checks=(*progress.checks, found), watched=watched, level=level)
+
+    def bisected(self, progress: Progress, outside: Check) -> Progress:
+        """With some checks between the best gains inside the limits and better ones that are `outside`."""
+        for _ in range(_BISECTIONS):
+            if progress.best.violation or outside.objective >= progress.best.objective:
+                break
+            progress = self.checked(progress, (progress.best.x + outside.x) / 2)
+            outside = progress.checks[-1] if progress.checks[-1].violation else outside
+        return progress
 
     def _paired(self, figures: Figures) -> Figures:
         """Where the limit is the start's own figure, only each member's change adds to the uncertainty."""

@@ -23,6 +23,7 @@ from ofcjax.tune.sample import Local, MarginsAlone, Sample
 # The search converges on a rough problem first. Each stage has its batches of members, and its stand-ins' sharpness.
 STAGES = ((2, 5.0), (4, 15.0), (8, 40.0))
 _COSTLY_STAGES = ((1, 5.0), (2, 20.0))  # for a large grid, a refined fast path or the adaptive one
+_ROUND = 10  # the fewest steps from one check to the next: convergence cannot be told from less
 _CONVERGED = 0.003  # a stage ends when the steps between two checks gain less than this share of the start's objective
 _LEAST_GAIN = 3e-5  # a step that promises less is not taken
 _RADII = (0.005, 1.0)  # the least and the most by which a step may change a gain's logarithm
@@ -48,13 +49,17 @@ class SQP:
 
     def advance(self, progress: Progress) -> Progress:
         """To the next check."""
-        count = min(self.schedule.check_every, self.schedule.steps - _state(progress).steps)
+        count = min(max(self.schedule.check_every, _ROUND), self.schedule.steps - _state(progress).steps)
         before, progress = self._standing(progress), self._steps(progress, count)
+        if (self.problem.trial(progress.x).failed & ~self.problem.start.failed).any():
+            # A member outside the sample has failed. That gives no slope to follow, so back away.
+            progress = self.problem.bisected(progress, progress.checks[-1])
+            progress = progress._replace(x=progress.best.x)
         state = _state(progress)
         # The steps are judged by the checks, since they can go on gaining on the sample alone.
         prices = (state.penalties - _LEAST_PENALTY).clip(0) / _PENALTY
         gained = np.append(1, prices) @ (before - self._standing(progress)) / max(1, prices.max())
-        if gained < _CONVERGED * count / Schedule.check_every:
+        if gained < _CONVERGED * min(count / _ROUND, 1):
             state = state._replace(stage=state.stage + 1)
         converged = state.stage >= len(self._stages(progress))
         if not converged and state.steps < self.schedule.steps:
@@ -67,12 +72,12 @@ class SQP:
             last, best = progress.checks[-1], progress.best
             if not last.violation or (not best.violation and best.objective <= last.objective):
                 break
-            progress = self._steps(progress, Schedule.check_every, restoring=True)
+            progress = self._steps(progress, _ROUND, restoring=True)
             # A limit at the highest price cannot be met, so go on only while the checks come nearer to it.
             stuck = _state(progress).penalties.max() >= HIGHEST_PRICE
             if progress.checks[-1] is last or (stuck and progress.checks[-1].violation > 0.95 * last.violation):
                 break
-        return progress
+        return self.problem.bisected(progress, progress.checks[-1])
 
     def _steps(self, progress: Progress, count: int, restoring: bool = False) -> Progress:
         """At most so many steps on one sample, and a check if any of them was taken."""
@@ -128,10 +133,8 @@ class SQP:
             return MarginsAlone(self.problem, progress)
         stages, stage = self._stages(progress), _state(progress).stage
         batches, sharpness = stages[min(stage, len(stages) - 1)]
-        members, random = (
-            batches * self.differentiate.batch(progress.level),
-            np.random.default_rng([self.schedule.seed, stage]),
-        )
+        members = batches * self.differentiate.batch(progress.level)
+        random = np.random.default_rng([self.schedule.seed, stage])
         return Sample(self.problem, self.differentiate, progress, members, sharpness, random)
 
 
