@@ -23,7 +23,7 @@ _LOWEST_RAD_PER_S = 3e-3
 _STRIDE = 0.6  # from one frequency to the next, as a share of the distance to the nearest pole of L
 _STRIDES = (0.001, 0.3)  # the least and the most, as shares of the frequency
 _INTERPOLATED = 16  # points in each stride
-_GRAZING = 0.1  # a peak of the loop gain's logarithm that is interpolated as this near to 0 may hide two crossings
+_GRAZING = 0.3  # a peak or a trough of the loop gain's logarithm that is this near to 0 may hide two crossings
 
 
 def delay_margin_s(point: Point) -> float | None:
@@ -40,17 +40,18 @@ class Loci:
 
     def __init__(self, messages: MessageLoop, poles: Eigenvalues) -> None:
         self.messages, self.speeds = messages, _speeds(poles, messages.highest_speed)
-        self.values = _joined(np.linalg.eigvals(np.array([messages.response(speed) for speed in self.speeds])))
-        places = np.arange(len(self.speeds))
+        responses, places = np.array([messages.response(speed) for speed in self.speeds]), np.arange(len(self.speeds))
+        self.values = np.linalg.eigvals(responses)
         self.fine_speeds = np.interp(np.arange(0, places[-1], 1 / _INTERPOLATED), places, self.speeds)
-        self.fine = CubicSpline(self.speeds, self.values)(self.fine_speeds)
+        # L itself is interpolated, since its eigenvalues turn sharply where two of them meet.
+        self.fine = _joined(np.linalg.eigvals(CubicSpline(self.speeds, responses)(self.fine_speeds)))
 
     def delay_margin_s(self) -> float:
         def ordered(speed: float) -> Eigenvalues:
             return np.sort_complex(np.linalg.eigvals(self.messages.response(speed)))
 
         gain = _gain(self.fine)
-        grazing = self.fine_speeds[(_peaks(gain) & (abs(gain) < _GRAZING)).any(axis=1)]
+        grazing = self.fine_speeds[((_peaks(gain) | _peaks(-gain)) & (abs(gain) < _GRAZING)).any(axis=1)]
         speeds, values = (
             np.append(self.speeds, grazing),
             np.vstack([np.sort_complex(self.values), *map(ordered, grazing)]),

@@ -148,6 +148,9 @@ def growth_under(point, delay_s, order=20):
         # A swing mode lifts the loop gain just past 1, over a narrow band.
         {"k_p": [1.734, 1.858, 1.587, 1.19], "k_mu": [4.03, 3.985, 2.69, 3.16], "k_z": [2.328, 1.702, 3.925, 3.258]}
         | {"tau": [2.286, 2.684, 1.886, 2.774]},
+        # Two eigenvalues of the messages' response almost meet, just where the loop gain crosses 1.
+        {"k_p": [0.83567, 1.1203, 0.66382, 0.68112], "k_mu": [3.0282, 63.978, 0.56779, 2.5522]}
+        | {"k_z": [2.0238, 1.1779, 11.849, 0.19843], "tau": [0.1387, 2.0111, 0.017301, 0.669]},
     ],
 )
 def test_the_margin_and_the_figures_that_steer_agree_with_a_true_delay(gains):
