@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from ofcjax.cli import terminal
 
 _LOG_EVERY_S = 10
-_USUAL_STEPS = 70  # in which a search converges
-_FINISH_STEPS = 15  # the confirmation and the report take about as long as so many steps
+_USUAL_STEPS = 60  # in which a search converges
+_FINISH_STEPS = 5  # the confirmation and the report take about as long as so many steps
 _RECENT = 12  # steps, whose pace gives the estimate
 
 
@@ -36,23 +36,31 @@ class Countdown:
         self._deadline = time.monotonic() + seconds
 
     def begin(self, doing: str) -> None:
-        self.doing = doing
-        if not sys.stderr.isatty():
-            terminal.note(str(self))
+        """Anything but a search, so that the one before has no steps left."""
+        self._expect_steps(0)
+        self._announce(doing)
 
     def search(self, title: str, step: int, most: int, later: int = 0) -> None:
         """Begin a search from this step, of at `most` so many, with so many `later` searches to follow."""
         self._title, self._step, self._most, self._later = title, step, most, later
-        self.begin(title if self._times else f"{title}: compiling")
+        self._expect_steps(min(most, _USUAL_STEPS))
+        self._announce(title if self._times else f"{title}: compiling")
 
     def step(self) -> None:
         self._step += 1
         self._times.append(time.monotonic())
         self.doing = f"{self._title}: step {self._step}"
+        self._expect_steps(min(max(self._most - self._step, 0), max(_USUAL_STEPS - self._step, 10)))
+
+    def _expect_steps(self, left: int) -> None:
         if len(self._times) > 3:
-            left = min(max(self._most - self._step, 0), max(_USUAL_STEPS - self._step, 10))
             left += _FINISH_STEPS + self._later * (min(self._most, _USUAL_STEPS) + _FINISH_STEPS)
             self.expect(left * (self._times[-1] - self._times[0]) / (len(self._times) - 1))
+
+    def _announce(self, doing: str) -> None:
+        self.doing = doing
+        if not sys.stderr.isatty():
+            terminal.note(str(self))
 
 
 @contextmanager

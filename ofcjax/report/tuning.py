@@ -11,7 +11,7 @@ from ofcjax.study.campaign import Campaign, Findings, Gain, Tuned
 from ofcjax.tune.confirmation import Confirmation, Estimate, LimitCheck
 from ofcjax.tune.figures import FIGURES, SETTLING_TIMES
 from ofcjax.tune.goal import Goal
-from ofcjax.tune.margins import MARGINS
+from ofcjax.tune.margins import MARGINS, USUAL_DELAY_MARGIN_S
 from ofcjax.tune.obstacles import BOUNDS
 from ofcjax.tune.workload import Trial
 
@@ -85,6 +85,12 @@ def reservations(campaign: Campaign, tuned: Tuned) -> list[str]:
                 f"{name} is never reached by {before} of {members} members before the tuning and {after} after it. "
                 f"The runs end at {confirmation.after.until_s:g} s{counted}."
             )
+    floor_s = confirmation.floors.get("delay_margin_s", math.inf)
+    if goal.min_delay_margin_s is None and floor_s < USUAL_DELAY_MARGIN_S:
+        found.append(
+            f"the starting gains have a delay margin of only {floor_s:.3g} s, so no more was asked of the tuned ones. "
+            f"For a real network, set min_delay_margin_s = {USUAL_DELAY_MARGIN_S:g} under [tune.limits]."
+        )
     if unchanged(gains):
         return [*found, "the gains are unchanged. Relax [tune.limits], or give more steps or members."]
     if confirmation.objective >= 1:
