@@ -55,7 +55,7 @@ def tuning_page(campaign: Campaign, found: Findings, warnings: Sequence[str]) ->
         page.heading(f"{swept} against dip")
         caption = f"Each point is a tuning of its own, under another limit on the {swept.lower()}."
         plot = plots.sweep(name, confirmation, [point.confirmation for point in points.values()])
-        page.figure(f"sweep-{SWEEPS[name]}", plot, f"{caption} Bars are 95 % intervals.")
+        page.figure("sweep" if name == "ramp_mw_per_s" else "margin-sweep", plot, f"{caption} Bars are 95 % intervals.")
         caption = f"The gains of each point are in the folder as {SWEEPS[name]}-LIMIT.toml."
         page.table(*words.sweep_table(name, points), caption)
 

@@ -106,7 +106,7 @@ def sweep(swept: str, main: Confirmation, points: Sequence[Confirmation]) -> Plo
             for label, group, side, form, colour in groups:
                 _trade_off(axes, swept, name, group, side, fmt=form, color=colour, label=label)
             axes.set(xlabel=title(swept), ylabel=f"Mean {SHOWN[name][0].lower()} ({SHOWN[name][1]})", xmargin=0.06)
-        legend(panels[0])
+        legend(panels[-1])
     return figure
 
 
