@@ -33,7 +33,7 @@ from ofcjax.control.base import Bounds, Measurements, PerLink, Units
 from ofcjax.control.primal_dual import PrimalDual, PrimalDualState
 from ofcjax.report import style
 from ofcjax.study.study import Study, load_study
-from ofcjax.system.batch import ladder_for, simulate_batch
+from ofcjax.system.batch import simulate_batch, step_schedule
 from ofcjax.system.events import LoadSteps
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.parameters import replaced
@@ -96,7 +96,7 @@ def score(problem: Problem, means: np.ndarray) -> float:
 
 @eqx.filter_jit
 def _run(loop: ClosedLoop, steps: LoadSteps) -> tuple:
-    run = simulate_batch(ladder_for(loop, UNTIL_S), steps)
+    run = simulate_batch(step_schedule(loop, UNTIL_S), steps)
     return run.metrics, run.error
 
 

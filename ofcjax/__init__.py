@@ -21,7 +21,7 @@ if TYPE_CHECKING:
         tune_gains,
     )
     from ofcjax.control import AGC, DAI, Centralized, DroopOnly, PrimalDual
-    from ofcjax.control.base import AbstractController, Bounds, Measurements, PerLink, PerUnit, Units
+    from ofcjax.control.base import AbstractController, Bounds, Measurements, PerGenerator, PerLink, PerUnit, Units
     from ofcjax.control.delay import at_rest, delayed
     from ofcjax.control.dispatch import AbstractCost
     from ofcjax.control.droop import follow
@@ -46,6 +46,7 @@ __all__ = [
     "Events",
     "InputError",
     "Measurements",
+    "PerGenerator",
     "PerLink",
     "PerUnit",
     "PrimalDual",
@@ -83,7 +84,7 @@ _HOMES = {
         "tune_gains",
     ),
     "control": ("AGC", "Centralized", "DAI", "DroopOnly", "PrimalDual"),
-    "control.base": ("AbstractController", "Bounds", "Measurements", "PerLink", "PerUnit", "Units"),
+    "control.base": ("AbstractController", "Bounds", "Measurements", "PerLink", "PerGenerator", "PerUnit", "Units"),
     "control.delay": ("at_rest", "delayed"),
     "control.dispatch": ("AbstractCost",),
     "control.droop": ("follow",),

@@ -25,7 +25,7 @@ from ofcjax.workflows import check as checking
 from ofcjax.workflows import compare as comparing
 from ofcjax.workflows.montecarlo import montecarlo
 from ofcjax.workflows.new import starter
-from ofcjax.workflows.tune import Campaign
+from ofcjax.workflows.tune import Tuner
 from ofcjax.workflows.worst import worst_case
 
 
@@ -128,11 +128,11 @@ def run_ensemble(study: Study, members: int | None = None) -> pandas.DataFrame:
 
 def tune_gains(study: Study) -> TunedGains:
     """Tune as [tune] says, and confirm the result on unseen members. This makes no sweep."""
-    campaign = Campaign(study)
-    tuned = campaign.confirm(campaign.train(campaign.goal))
-    found, warnings = tuned.confirmation, [*campaign.warnings, *reservations(campaign, tuned)]
+    tuner = Tuner(study)
+    tuned = tuner.confirm(tuner.train(tuner.goal))
+    found, warnings = tuned.confirmation, [*tuner.warnings, *reservations(tuner, tuned)]
     if not found.holds:
-        warnings.append(breach(campaign.findings(tuned, {})))
+        warnings.append(breach(tuner.findings(tuned, {})))
     before, after = found.means
     parameters, controller = tuned.tuning.parameters, tuned.tuning.loop.controller
     devices = {name: value for name, value in parameters.items() if "." in name}

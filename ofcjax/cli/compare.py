@@ -40,7 +40,7 @@ def compare(
     folder, timings = OutputFolder(out, force), Timings()
     with timings.stage("load"), terminal.progress("Reading and checking"):
         study = read_study(study_name, changes)
-        warnings = [*study.warnings, *study.foresee()]
+        warnings = [*study.warnings, *study.precheck()]
     terminal.warn(warnings)
     with timings.stage("run"), terminal.progress("Compiling, tuning and simulating") as advance:
         contest = contests.compare(study, against or (), steps, lambda: advance(1))

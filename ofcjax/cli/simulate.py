@@ -35,7 +35,7 @@ def simulate(
         events, warnings = study.events(), list(study.warnings)
         if not events.tables:
             warnings.append("the study has no [[events]], so nothing will move")
-        warnings += study.foresee(events)
+        warnings += study.precheck(events)
     terminal.warn(warnings)
     with timings.stage("run"), terminal.progress("Compiling and simulating"):
         result = study.run(events)

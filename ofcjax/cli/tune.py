@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ofcjax.store.summary import Timings
     from ofcjax.study.study import Study
     from ofcjax.tune.goal import Goal
-    from ofcjax.workflows.tune import Campaign, Findings, Tuned
+    from ofcjax.workflows.tune import Findings, Tuned, Tuner
 
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the tuning that is in --out.")]
 Sweep = Annotated[
@@ -53,7 +53,7 @@ def tune(
             # The eigenvalue problems are small, and idle BLAS threads would spin on the cores that the runs need.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
             start_jax(device)
-            campaign, found = _tune(
+            tuner, found = _tune(
                 partial(read_study, study_name, changes), out, (resume, force), (sweep, sweep_margin), clock, saved
             )
     except KeyboardInterrupt:
@@ -66,7 +66,7 @@ def tune(
             else "Interrupted before the first check, so there is nothing for --resume. Run the same command again."
         )
         raise typer.Exit(_INTERRUPTED) from None
-    _show(campaign, found, out)
+    _show(tuner, found, out)
 
 
 def _tune(
@@ -76,20 +76,20 @@ def _tune(
     sweeps: tuple[bool, bool],
     clock: Countdown,
     saved: list[bool],
-) -> "tuple[Campaign, Findings]":
+) -> "tuple[Tuner, Findings]":
     from ofcjax.report import tuning as report
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings
     from ofcjax.workflows.checkpoint import Checkpoint
-    from ofcjax.workflows.tune import Campaign, sweep_name
+    from ofcjax.workflows.tune import Tuner, sweep_name
 
     folder, timings = OutputFolder(out, any(modes)), Timings()
     with timings.stage("load"):
         study = read()
-        campaign = Campaign(study)
-        checkpoint = Checkpoint(study, len(campaign.coordinates.start), folder, resume=modes[0])
-        warnings = [*study.warnings, *campaign.warnings, *checkpoint.warnings, *study.foresee()]
-        searches = 1 + campaign.sweep_size(*sweeps)
+        tuner = Tuner(study)
+        checkpoint = Checkpoint(study, len(tuner.coordinates.start), folder, resume=modes[0])
+        warnings = [*study.warnings, *tuner.warnings, *checkpoint.warnings, *study.precheck()]
+        searches = 1 + tuner.sweep_size(*sweeps)
     terminal.warn(warnings)
     clock.expect(searches * (_FIRST_GUESS_S + _FIRST_GUESS_LOADS * timings["load_s"]))
 
@@ -101,27 +101,27 @@ def _tune(
         nonlocal searches
         stored, searches = checkpoint.runs.get(name), searches - 1
         title = "Tuning" if name == "tuned" else f"Tuning for {name}"
-        clock.search(title, stored.step if stored else 0, campaign.section.steps, searches)
+        clock.search(title, stored.step if stored else 0, tuner.section.steps, searches)
         with timings.stage("train"):
-            tuning = campaign.train(goal, stored, save, clock.step)
+            tuning = tuner.train(goal, stored, save, clock.step)
         clock.begin("Confirming")
         with timings.stage("confirm"):
-            return campaign.confirm(tuning)
+            return tuner.confirm(tuning)
 
-    goal = campaign.goal
-    with _meanwhile(campaign.confirm_start):
+    goal = tuner.goal
+    with _meanwhile(tuner.confirm_start):
         tuned = run(goal, "tuned")
     points = {
         name: {limit: run(goal.with_limit(name, limit), sweep_name(name, limit)) for limit in limits}
-        for name, limits in campaign.sweep_limits(*sweeps).items()
+        for name, limits in tuner.sweep_limits(*sweeps).items()
     }
     clock.begin("Finding which gains matter")
     with timings.stage("sensitivity"):
-        found = campaign.findings(tuned, points)
-    terminal.warn(late := report.reservations(campaign, tuned))
+        found = tuner.findings(tuned, points)
+    terminal.warn(late := report.reservations(tuner, tuned))
     clock.begin("Writing")
-    _write(campaign, found, folder, [*warnings, *late], timings)
-    return campaign, found
+    _write(tuner, found, folder, [*warnings, *late], timings)
+    return tuner, found
 
 
 @contextmanager
@@ -145,16 +145,14 @@ def _meanwhile(job: Callable[[], Any]) -> Iterator[None]:
     thread.join()
 
 
-def _write(
-    campaign: "Campaign", found: "Findings", folder: "OutputFolder", warnings: list[str], timings: "Timings"
-) -> None:
+def _write(tuner: "Tuner", found: "Findings", folder: "OutputFolder", warnings: list[str], timings: "Timings") -> None:
     from ofcjax.report.tuning_data import as_data
     from ofcjax.report.tuning_page import tuning_page
     from ofcjax.store.summary import write_summary
     from ofcjax.study.writing import settings_for, write_study
     from ofcjax.workflows.tune import sweep_name
 
-    study, results = campaign.study, {"tuned": found.tuned}
+    study, results = tuner.study, {"tuned": found.tuned}
     results |= {
         sweep_name(name, limit): each for name, points in found.sweeps.items() for limit, each in points.items()
     }
@@ -162,18 +160,18 @@ def _write(
         write_study(study, folder)
         for name, result in results.items():
             write_study(study, folder, f"{name}.toml", settings_for(result.tuning.parameters, study.settings))
-        tuning_page(campaign, found, warnings).write(folder)
-    figures = as_data(campaign, found)
-    status, seed = figures.pop("status"), campaign.section.seed
+        tuning_page(tuner, found, warnings).write(folder)
+    figures = as_data(tuner, found)
+    status, seed = figures.pop("status"), tuner.section.seed
     write_summary(folder, "tune", status, figures, warnings=warnings, timings=timings, seed=seed)
 
 
-def _show(campaign: "Campaign", found: "Findings", out: Path) -> None:
+def _show(tuner: "Tuner", found: "Findings", out: Path) -> None:
     from ofcjax.report import tuning as report
     from ofcjax.report.run import describe
 
-    study, confirmation = campaign.study, found.tuned.confirmation
-    terminal.say(f"{study.name}: {describe(study)}.\n{report.judged_on(campaign)}")
+    study, confirmation = tuner.study, found.tuned.confirmation
+    terminal.say(f"{study.name}: {describe(study)}.\n{report.judged_on(tuner)}")
     tables = [
         (report.COMPARISON_HEADER, report.comparison_rows(confirmation)),
         (report.MARGIN_HEADER, report.margin_rows(confirmation)),
@@ -184,6 +182,6 @@ def _show(campaign: "Campaign", found: "Findings", out: Path) -> None:
         terminal.table(rows, header)
         terminal.say()
     if not confirmation.holds:
-        terminal.error(f"{study.source.path}: {report.outcome(campaign, found)} What was found is in {out}.")
+        terminal.error(f"{study.source.path}: {report.outcome(tuner, found)} What was found is in {out}.")
         raise typer.Exit(1)
-    terminal.say(f"{report.outcome(campaign, found)}\nThe study is {out / 'tuned.toml'}; open {out / 'report.html'}")
+    terminal.say(f"{report.outcome(tuner, found)}\nThe study is {out / 'tuned.toml'}; open {out / 'report.html'}")

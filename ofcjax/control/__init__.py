@@ -1,7 +1,7 @@
 """Secondary frequency controllers and the dispatch problem that they solve."""
 
 from ofcjax.control.agc import AGC
-from ofcjax.control.base import AbstractController, Bounds, Measurements, PerLink, PerUnit, Units
+from ofcjax.control.base import AbstractController, Bounds, Measurements, PerGenerator, PerLink, PerUnit, Units
 from ofcjax.control.centralized import Centralized
 from ofcjax.control.dai import DAI
 from ofcjax.control.dispatch import AbstractCost, FunctionCost, QuadraticCost, economic_dispatch
@@ -18,6 +18,7 @@ __all__ = [
     "DroopOnly",
     "FunctionCost",
     "Measurements",
+    "PerGenerator",
     "PerLink",
     "PerUnit",
     "PrimalDual",

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ofcjax.control import delay
-from ofcjax.control.base import AbstractController, Bounds, Measurements, PerUnit, Units, shares
+from ofcjax.control.base import AbstractController, Bounds, Measurements, PerGenerator, Units, shares
 from ofcjax.control.defaults import usual
 from ofcjax.control.droop import follow
 
@@ -21,14 +21,14 @@ class AGC(AbstractController):
     """A centre integrates the frequency error and shares it out, with no regard to costs or limits."""
 
     k_f: Float[Array, ""]
-    r: PerUnit = usual(1.0)  # each unit's share; those in service are scaled to add up to 1
+    r: PerGenerator = usual(1.0)  # each unit's share; those in service are scaled to add up to 1
     delay_s: delay.Delay = None
 
     def start(self, units: Units) -> AGCState:
         x = jnp.zeros((), units.setpoint.dtype)
         return AGCState(x, delay.at_rest(x, self.delay_s))
 
-    def derivative(self, state: AGCState, seen: Measurements, units: Units) -> tuple[PerUnit, AGCState]:
+    def derivative(self, state: AGCState, seen: Measurements, units: Units) -> tuple[PerGenerator, AGCState]:
         received, transit = delay.delayed(state.transit, state.x, self.delay_s)
         setpoint = units.setpoint + shares(self.r, seen.online) * received
         return follow(setpoint, seen, units), AGCState(-self.k_f * seen.system_speed, transit)

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from ofcjax.control.dispatch import AbstractCost, economic_dispatch
 
-PerUnit = Float[Array, " unit"]
+PerGenerator = Float[Array, " unit"]  # a value for each controlled unit
+PerUnit = PerGenerator  # its earlier name
 PerLink = Float[Array, " link"]
 State = Any
 
@@ -22,11 +23,11 @@ class Units(eqx.Module):
     """The controlled units: what they cost, what they can deliver, and who talks to whom."""
 
     cost: AbstractCost
-    minimum: PerUnit
-    maximum: PerUnit
-    setpoint: PerUnit  # P*, the least-cost dispatch at the start
-    droop_gain: PerUnit  # k_g; zero for a unit whose own governor supplies the droop
-    droop_rate: PerUnit  # k_ω, 1/s
+    minimum: PerGenerator
+    maximum: PerGenerator
+    setpoint: PerGenerator  # P*, the least-cost dispatch at the start
+    droop_gain: PerGenerator  # k_g; zero for a unit whose own governor supplies the droop
+    droop_rate: PerGenerator  # k_ω, 1/s
     links: tuple[tuple[int, int], ...] = eqx.field(static=True)  # pairs of positions among the units
 
     @property
@@ -45,14 +46,16 @@ class Units(eqx.Module):
 class Measurements(NamedTuple):
     """What the controlled units see at one instant."""
 
-    power: PerUnit  # P: the mechanical power, or the load reference of a unit's governor
-    speed: PerUnit  # ω, each rotor's deviation from nominal
-    imbalance: PerUnit  # M·ω' + D·ω, which is mechanical less electrical power
+    power: PerGenerator  # P: the mechanical power, or the load reference of a unit's governor
+    speed: PerGenerator  # ω, each rotor's deviation from nominal
+    imbalance: PerGenerator  # M·ω' + D·ω, which is mechanical less electrical power
     system_speed: Float[Array, ""]  # ω of the centre of inertia
     extra_demand: Float[Array, ""]  # load added since the start, plus the set points of tripped machines
-    online: PerUnit  # 1 in service, 0 tripped
+    online: PerGenerator  # 1 in service, 0 tripped
     link_up: PerLink  # 1 working, 0 lost or attached to a tripped unit
-    governed_speed: PerUnit | None = None  # what a governor's deadband leaves of ω; None where there is no deadband
+    governed_speed: PerGenerator | None = (
+        None  # what a governor's deadband leaves of ω; None where there is no deadband
+    )
 
 
 class Bounds(NamedTuple):
@@ -70,7 +73,7 @@ class AbstractController(eqx.Module):
         """The state at rest, with every unit at its set point."""
 
     @abc.abstractmethod
-    def derivative(self, state: State, seen: Measurements, units: Units) -> tuple[PerUnit, State]:
+    def derivative(self, state: State, seen: Measurements, units: Units) -> tuple[PerGenerator, State]:
         """P', the rate of change of each unit's power, and the rate of change of the state."""
 
     def limit(self, state: State) -> State:
@@ -96,13 +99,13 @@ class AbstractController(eqx.Module):
         return bool(units.links)
 
 
-def shares(weights: PerUnit | float, online: PerUnit) -> PerUnit:
+def shares(weights: PerGenerator | float, online: PerGenerator) -> PerGenerator:
     """The weights of the units in service, scaled to add up to 1."""
     total = (weights * online).sum()
     return weights * online / jnp.where(total > 0, total, 1)
 
 
 def axis_of(annotation: Any) -> str | None:
-    """The axis of a field that is annotated `PerUnit` or `PerLink`. In a ring their lengths cannot tell them apart."""
+    """The axis of a field annotated `PerGenerator` or `PerLink`. In a ring their lengths cannot tell them apart."""
     axis = getattr(annotation, "dim_str", "").strip()
     return axis if axis in ("unit", "link") else None

@@ -5,31 +5,33 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from ofcjax.control import delay, multipliers
-from ofcjax.control.base import AbstractController, Bounds, Measurements, PerUnit, Units
+from ofcjax.control.base import AbstractController, Bounds, Measurements, PerGenerator, Units
 from ofcjax.control.defaults import usual
 from ofcjax.control.multipliers import positive
 
 
 class CentralizedState(NamedTuple):
     mu: Float[Array, ""]  # minus the price
-    gamma_minus: PerUnit
-    gamma_plus: PerUnit
+    gamma_minus: PerGenerator
+    gamma_plus: PerGenerator
     transit: delay.Transit | None = None  # μ on its way to the units
 
 
 class Centralized(AbstractController):
     """Primal-dual gradient dynamics on the dispatch problem. The centre measures the whole demand."""
 
-    k_p: PerUnit = usual(1.0)
+    k_p: PerGenerator = usual(1.0)
     k_mu: Float[Array, ""] = usual(0.25)  # 1 over the number of units, for four of them
-    k_gamma: PerUnit = usual(1.0)
+    k_gamma: PerGenerator = usual(1.0)
     delay_s: delay.Delay = None
 
     def start(self, units: Units) -> CentralizedState:
         mu = -units.start_price
         return CentralizedState(mu, *multipliers.at_rest(units), delay.at_rest(mu, self.delay_s))
 
-    def derivative(self, state: CentralizedState, seen: Measurements, units: Units) -> tuple[PerUnit, CentralizedState]:
+    def derivative(
+        self, state: CentralizedState, seen: Measurements, units: Units
+    ) -> tuple[PerGenerator, CentralizedState]:
         received, transit = delay.delayed(state.transit, state.mu, self.delay_s)
         gradient = multipliers.gradient(units.cost, seen.power, received, state.gamma_minus, state.gamma_plus)
         gammas = multipliers.rates(self.k_gamma, state.gamma_minus, state.gamma_plus, seen, units)

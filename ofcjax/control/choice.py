@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ofcjax.control.base import AbstractController, Measurements, PerUnit, Units
+from ofcjax.control.base import AbstractController, Measurements, PerGenerator, Units
 
 
 class Choice(AbstractController):
@@ -16,7 +16,7 @@ class Choice(AbstractController):
     def start(self, units: Units) -> tuple:
         return tuple(option.start(units) for option in self.options)
 
-    def derivative(self, state: tuple, seen: Measurements, units: Units) -> tuple[PerUnit, tuple]:
+    def derivative(self, state: tuple, seen: Measurements, units: Units) -> tuple[PerGenerator, tuple]:
         def acting(k: int) -> tuple:
             rates = self.options[k].derivative(state[k], seen, units)
             return jax.tree.map(lambda rate: jnp.where(self.chosen == k, rate, 0), rates)

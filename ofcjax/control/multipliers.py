@@ -3,16 +3,18 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ofcjax.control.base import Measurements, PerUnit, Units
+from ofcjax.control.base import Measurements, PerGenerator, Units
 from ofcjax.control.dispatch import AbstractCost
 
 
-def gradient(cost: AbstractCost, power: PerUnit, mu: Array, gamma_minus: PerUnit, gamma_plus: PerUnit) -> PerUnit:
+def gradient(
+    cost: AbstractCost, power: PerGenerator, mu: Array, gamma_minus: PerGenerator, gamma_plus: PerGenerator
+) -> PerGenerator:
     """g, the derivative of the Lagrangian with respect to each unit's power."""
     return cost.marginal(power) + mu - gamma_minus + gamma_plus
 
 
-def at_rest(units: Units) -> tuple[PerUnit, PerUnit]:
+def at_rest(units: Units) -> tuple[PerGenerator, PerGenerator]:
     """γ⁻ and γ⁺ at the start, from the optimality conditions."""
     gap = units.cost.marginal(units.setpoint) - units.start_price
     return (
@@ -22,8 +24,8 @@ def at_rest(units: Units) -> tuple[PerUnit, PerUnit]:
 
 
 def rates(
-    gain: PerUnit, gamma_minus: PerUnit, gamma_plus: PerUnit, seen: Measurements, units: Units
-) -> tuple[PerUnit, PerUnit]:
+    gain: PerGenerator, gamma_minus: PerGenerator, gamma_plus: PerGenerator, seen: Measurements, units: Units
+) -> tuple[PerGenerator, PerGenerator]:
     """The rates of change of γ⁻ and γ⁺."""
     return (
         seen.online * gain * projected(units.minimum - seen.power, gamma_minus),
@@ -31,11 +33,11 @@ def rates(
     )
 
 
-def projected(rate: PerUnit, multiplier: PerUnit) -> PerUnit:
+def projected(rate: PerGenerator, multiplier: PerGenerator) -> PerGenerator:
     """The paper's [x]⁺_γ, which keeps a multiplier from turning negative."""
     return jnp.where((multiplier > 0) | (rate > 0), rate, 0)
 
 
-def positive(multiplier: PerUnit) -> PerUnit:
+def positive(multiplier: PerGenerator) -> PerGenerator:
     """Unlike `maximum`, this has no derivative at 0, so a multiplier that returns to 0 forgets its past."""
     return jnp.where(multiplier > 0, multiplier, 0)

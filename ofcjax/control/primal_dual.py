@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ofcjax.control import delay, multipliers
-from ofcjax.control.base import AbstractController, Bounds, Measurements, PerLink, PerUnit, Units, shares
+from ofcjax.control.base import AbstractController, Bounds, Measurements, PerGenerator, PerLink, Units, shares
 from ofcjax.control.defaults import usual
 from ofcjax.control.dispatch import curvature_range
 from ofcjax.control.multipliers import positive
@@ -15,10 +15,10 @@ from ofcjax.errors import InputError
 
 
 class PrimalDualState(NamedTuple):
-    mu: PerUnit  # each unit's estimate of minus the price
+    mu: PerGenerator  # each unit's estimate of minus the price
     z: PerLink  # the virtual flow on each link
-    gamma_minus: PerUnit  # the multiplier of the lower limit
-    gamma_plus: PerUnit  # the multiplier of the upper limit
+    gamma_minus: PerGenerator  # the multiplier of the lower limit
+    gamma_plus: PerGenerator  # the multiplier of the upper limit
     transit: delay.Transit | None = None  # μ on its way to the neighbours
 
 
@@ -28,15 +28,15 @@ class PrimalDual(AbstractController):
     Under a delay, both ends of a link compare values of μ of the same age, so the equilibrium stays optimal.
     """
 
-    k_p: PerUnit = usual(1.0)
-    k_mu: PerUnit = usual(1.0)
+    k_p: PerGenerator = usual(1.0)
+    k_mu: PerGenerator = usual(1.0)
     k_z: PerLink = usual(1.0)
-    k_gamma: PerUnit = usual(1.0)
-    tau: PerUnit = usual(1.0)
+    k_gamma: PerGenerator = usual(1.0)
+    tau: PerGenerator = usual(1.0)
     demand: Literal["estimated", "measured", "predicted"] = eqx.field(static=True, default="estimated")
     prediction_error: float = eqx.field(static=True, default=0.0)
     delay_s: delay.Delay = None
-    split: PerUnit | None = None  # weights by which measured demand is shared into virtual loads; equal by default
+    split: PerGenerator | None = None  # weights by which measured demand is shared into virtual loads; equal by default
 
     def __check_init__(self) -> None:
         if self.demand not in ("estimated", "measured", "predicted"):
@@ -47,7 +47,9 @@ class PrimalDual(AbstractController):
         z = jnp.zeros(len(units.links), mu.dtype)
         return PrimalDualState(mu, z, *multipliers.at_rest(units), delay.at_rest(mu, self.delay_s))
 
-    def derivative(self, state: PrimalDualState, seen: Measurements, units: Units) -> tuple[PerUnit, PrimalDualState]:
+    def derivative(
+        self, state: PrimalDualState, seen: Measurements, units: Units
+    ) -> tuple[PerGenerator, PrimalDualState]:
         gradient = multipliers.gradient(units.cost, seen.power, state.mu, state.gamma_minus, state.gamma_plus)
         gamma_minus, gamma_plus = multipliers.rates(self.k_gamma, state.gamma_minus, state.gamma_plus, seen, units)
         received, transit = delay.delayed(state.transit, state.mu, self.delay_s)
@@ -72,7 +74,7 @@ class PrimalDual(AbstractController):
     def uses_links(self, units: Units) -> bool:
         return True
 
-    def _mismatch(self, gradient: PerUnit, seen: Measurements, units: Units) -> PerUnit:
+    def _mismatch(self, gradient: PerGenerator, seen: Measurements, units: Units) -> PerGenerator:
         """m: how much more each unit generates than its share of the demand."""
         if self.demand == "estimated":
             return seen.imbalance - self.tau * gradient

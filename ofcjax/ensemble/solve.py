@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from ofcjax.config.run import BAND_HZ, Solver
 from ofcjax.ensemble.sharding import Sharded, each, join, rows
-from ofcjax.system.batch import Ladder, ladder_for, simulate_batch
+from ofcjax.system.batch import StepSchedule, simulate_batch, step_schedule
 from ofcjax.system.events import Events, LoadSteps
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.members import fast_instants
@@ -62,7 +62,7 @@ class MemberSolver:
         self.band_hz, self.tolerance = np.asarray(band_hz), np.asarray(tolerance)
         self.times_s = np.zeros(0) if times_s is None else times_s
         self.devices, self.width = devices or jax.local_devices(), width
-        self._ladder = cache(lambda level: ladder_for(loop, until_s, level, padded_to=_padding(loop)))
+        self._ladder = cache(lambda level: step_schedule(loop, until_s, level, padded_to=_padding(loop)))
         self.fast = cache(self._fast)
         shared = (loop, until_s, self.band_hz, self.tolerance, solver, self.times_s)
         self.stragglers: Callable[[Any], Outcomes]
@@ -157,7 +157,7 @@ def _patience(loop: ClosedLoop, until_s: float, tolerance: float) -> int:
     return round(steps * max(1, ADAPTIVE_TOLERANCE / tolerance) ** 0.25)
 
 
-def _batch(shared: tuple[Ladder, Array, int, Array], steps: LoadSteps) -> tuple:
+def _batch(shared: tuple[StepSchedule, Array, int, Array], steps: LoadSteps) -> tuple:
     ladder, band_hz, instants, times_s = shared
     run = simulate_batch(ladder, steps, band_hz, instants)
     return run.metrics, jax.vmap(_deviation, (0, None))(run.response, times_s), run.error

@@ -13,7 +13,7 @@ from ofcjax.tune.goal import Goal
 from ofcjax.tune.margins import MARGINS, USUAL_DELAY_MARGIN_S
 from ofcjax.tune.obstacles import BOUNDS
 from ofcjax.tune.workload import Trial
-from ofcjax.workflows.tune import Campaign, Findings, Gain, Tuned
+from ofcjax.workflows.tune import Findings, Gain, Tuned, Tuner
 
 COMPARISON_HEADER = ("", "Before", "After", "Change (%)", "Worst before", "Worst after")
 MARGIN_HEADER = ("Margin", "Before", "After")
@@ -36,15 +36,15 @@ SHOWN = {
 _KEYS = {name: f"min_{name}" for name in MARGINS} | {"outage_decay_per_s": "stable_after_outages"}
 
 
-def outcome(campaign: Campaign, found: Findings) -> str:
+def outcome(tuner: Tuner, found: Findings) -> str:
     confirmation = found.tuned.confirmation
     if not confirmation.holds:
         return breach(found)
-    if unchanged(campaign.gains(found.tuned.tuning)):
+    if unchanged(tuner.gains(found.tuned.tuning)):
         kept = "The starting gains are kept: no better ones were found that meet the limits with a margin."
         return f"{kept} {_obstacle(found)}".strip()
     change = 100 * (confirmation.objective - 1)
-    where = "unseen members" if campaign.unseen_ids else "what was trained on"
+    where = "unseen members" if tuner.unseen_ids else "what was trained on"
     unknown = [_named(check.name) for check in confirmation.limits if check.holds is None]
     verdict = f"no limit is broken, but {listed(unknown)} cannot be judged" if unknown else "every limit holds"
     moved = f"{'fell' if change < 0 else 'rose'} by {abs(change):.1f} %"
@@ -71,10 +71,10 @@ def breach(found: Findings) -> str:
     return f"The best gains found break {count(len(broken), 'limit')}. {causes} {remedy}"
 
 
-def reservations(campaign: Campaign, tuned: Tuned) -> list[str]:
+def reservations(tuner: Tuner, tuned: Tuned) -> list[str]:
     """Warnings about a result."""
-    confirmation, gains, found = tuned.confirmation, campaign.gains(tuned.tuning), []
-    goal, members = confirmation.goal, len(campaign.confirming)
+    confirmation, gains, found = tuned.confirmation, tuner.gains(tuned.tuning), []
+    goal, members = confirmation.goal, len(tuner.confirming)
     if failed := confirmation.after.failed.sum():
         found.append(f"{failed} of {members} members break down under the tuned gains")
     for name in SETTLING_TIMES:
@@ -104,9 +104,9 @@ def unchanged(gains: Sequence[Gain]) -> bool:
     return all(gain.before == gain.after for gain in gains)
 
 
-def judged_on(campaign: Campaign) -> str:
-    members = count(len(campaign.confirming), "member")
-    return f"Judged on {members} that {'took no part in' if campaign.unseen_ids else 'also served for'} the training."
+def judged_on(tuner: Tuner) -> str:
+    members = count(len(tuner.confirming), "member")
+    return f"Judged on {members} that {'took no part in' if tuner.unseen_ids else 'also served for'} the training."
 
 
 def aim(goal: Goal) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 from ofcjax.study.custom import plain_values
 from ofcjax.tune.figures import FIGURES
-from ofcjax.workflows.tune import Campaign, Findings, Tuned
+from ofcjax.workflows.tune import Findings, Tuned, Tuner
 
 # For each limit that can be swept: the key of its list of points, and that of the limit in each.
 _SWEEP_KEYS = {
@@ -13,24 +13,24 @@ _SWEEP_KEYS = {
 }
 
 
-def as_data(campaign: Campaign, found: Findings) -> dict[str, Any]:
-    data = {"study": campaign.study.name, **_figures(campaign, found.tuned), "tolerance": campaign.tolerance}
+def as_data(tuner: Tuner, found: Findings) -> dict[str, Any]:
+    data = {"study": tuner.study.name, **_figures(tuner, found.tuned), "tolerance": tuner.tolerance}
     for name, (key, limit_key) in _SWEEP_KEYS.items():
         points = found.sweeps.get(name, {})
-        data[key] = [{limit_key: limit, **_figures(campaign, point)} for limit, point in points.items()]
-    labels = [gain.label for gain in campaign.gains(found.tuned.tuning)]
+        data[key] = [{limit_key: limit, **_figures(tuner, point)} for limit, point in points.items()]
+    labels = [gain.label for gain in tuner.gains(found.tuned.tuning)]
     return data | {
         "sensitivities": {"gains": labels, **dict(zip(FIGURES, found.sensitivities, strict=True))},
         "held_back_by": found.holding_back,
         "conflict": found.conflict,
-        "outages": campaign.outages,
-        "method": campaign.method,
-        "training_members": campaign.training_ids,
-        "unseen_members": campaign.unseen_ids,
+        "outages": tuner.outages,
+        "method": tuner.method,
+        "training_members": tuner.training_ids,
+        "unseen_members": tuner.unseen_ids,
     }
 
 
-def _figures(campaign: Campaign, tuned: Tuned) -> dict[str, Any]:
+def _figures(tuner: Tuner, tuned: Tuned) -> dict[str, Any]:
     (tuning, confirmation), trials = tuned, {"before": tuned.confirmation.before, "after": tuned.confirmation.after}
     return {
         "status": "ok" if confirmation.holds else "limit-broken",

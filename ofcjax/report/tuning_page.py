@@ -8,33 +8,33 @@ from ofcjax.report import tuning_plots as plots
 from ofcjax.report.page import Page
 from ofcjax.report.run import describe
 from ofcjax.report.words import count
-from ofcjax.workflows.tune import SWEEPS, Campaign, Findings
+from ofcjax.workflows.tune import SWEEPS, Findings, Tuner
 
 _MOST_LISTED = 120  # gains
 _METHODS = {"sqp": "Sequential quadratic programming", "adam": "Adam"}
 
 
-def tuning_page(campaign: Campaign, found: Findings, warnings: Sequence[str]) -> Page:
-    study, (tuning, confirmation) = campaign.study, found.tuned
-    goal, gains = confirmation.goal, campaign.gains(tuning)
+def tuning_page(tuner: Tuner, found: Findings, warnings: Sequence[str]) -> Page:
+    study, (tuning, confirmation) = tuner.study, found.tuned
+    goal, gains = confirmation.goal, tuner.gains(tuning)
     page = Page(f"Tuning of {study.name}", describe(study))
-    page.verdict(words.outcome(campaign, found), good=confirmation.holds)
+    page.verdict(words.outcome(tuner, found), good=confirmation.holds)
     page.warnings(warnings)
 
     page.heading("Before and after")
-    page.text(f"{words.judged_on(campaign)} The adaptive solver ran them at a tolerance of {campaign.tolerance:g}.")
+    page.text(f"{words.judged_on(tuner)} The adaptive solver ran them at a tolerance of {tuner.tolerance:g}.")
     note = "Means over the members, and the worst member. The dip is the largest distance from nominal frequency."
-    note += " ± gives a 95 % confidence interval." * (len(campaign.confirming) > 1)
+    note += " ± gives a 95 % confidence interval." * (len(tuner.confirming) > 1)
     page.table(words.COMPARISON_HEADER, words.comparison_rows(confirmation), note)
     for tail in sorted({goal.tail, goal.limit_tail} - {1.0}):
         caption = f"Means over {words.share_of(tail)} (CVaR)."
         page.table(words.COMPARISON_HEADER, words.comparison_rows(confirmation, tail), caption)
-    page.table(words.MARGIN_HEADER, words.margin_rows(confirmation), _margins_note(campaign, found))
+    page.table(words.MARGIN_HEADER, words.margin_rows(confirmation), _margins_note(tuner, found))
     caption = f"Limits on figures are for the mean over {words.share_of(goal.limit_tail)}."
     page.table(words.LIMIT_HEADER, words.limit_rows(confirmation), caption)
     caption = "The system frequency: the median member, the range of the middle 90 %, and, dashed, the member with the"
     caption += " largest dip. Dotted lines mark the band."
-    page.figure("frequency", plots.frequency(confirmation, campaign.confirming), caption)
+    page.figure("frequency", plots.frequency(confirmation, tuner.confirming), caption)
     caption = (
         "One point a member. Those below the line have improved. One that never settles is drawn at the run's end."
     )
@@ -62,7 +62,7 @@ def tuning_page(campaign: Campaign, found: Findings, warnings: Sequence[str]) ->
     page.heading("Training")
     ending = "converged" if tuning.progress.status == "converged" else "reached the most steps allowed"
     page.text(
-        f"{words.aim(goal)} {_METHODS[campaign.method]} trained on {count(len(campaign.training), 'member')}, "
+        f"{words.aim(goal)} {_METHODS[tuner.method]} trained on {count(len(tuner.training), 'member')}, "
         f"and {ending} after {count(tuning.progress.step, 'step')}."
     )
     caption = "Checks on all the training members. The result is the best one that is inside every limit by a margin."
@@ -71,10 +71,10 @@ def tuning_page(campaign: Campaign, found: Findings, warnings: Sequence[str]) ->
     return page
 
 
-def _margins_note(campaign: Campaign, found: Findings) -> str:
+def _margins_note(tuner: Tuner, found: Findings) -> str:
     note = "By the eigenvalues about the start."
     if found.tuned.confirmation.margins[0].delay_margin_s is not None:
         note += " The delay margin is the least true delay on the messages at which the loop is unstable."
-    if outages := campaign.outages:
+    if outages := tuner.outages:
         note += f" The outages are the loss of {listed(outages)}, one at a time."
     return note

@@ -152,7 +152,7 @@ class BatchTerm(diffrax.AbstractTerm):
     mass: Vector
     influence: Float[Array, "signal n"]  # how far a unit impulse in each equation moves each output, roughly
 
-    def vf(self, t: Any, y: "March", args: Any) -> Batch:
+    def vf(self, t: Any, y: "BatchState", args: Any) -> Batch:
         return self.residual(y.y)
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
@@ -162,7 +162,7 @@ class BatchTerm(diffrax.AbstractTerm):
         return vf * control
 
 
-class Piece(NamedTuple):
+class StepOutput(NamedTuple):
     """The watched outputs over one step: its length, their values at its end, and their slopes at both ends."""
 
     length_s: Float[Array, " member"]
@@ -174,24 +174,24 @@ class Piece(NamedTuple):
     ]  # the influence of the remainder's extrapolated trend, on those that have one
 
 
-class March(NamedTuple):
+class BatchState(NamedTuple):
     """What one step hands to the next. Each member has its own time left, and stops when that is used up."""
 
     y: Batch
     expected: Batch  # what F(y) would be, had the remainder stood still over the last step
     unlimited: Batch  # y before the last step put it back within its limits
     left_s: Float[Array, " member"]
-    piece: Piece
+    output: StepOutput
 
     @classmethod
-    def start(cls, term: BatchTerm, y: Batch, length_s: Float[Array, " member"]) -> "March":
+    def start(cls, term: BatchTerm, y: Batch, length_s: Float[Array, " member"]) -> "BatchState":
         value = term.watch(y)
-        piece = Piece(0 * length_s, value, 0 * value, 0 * value, 0 * value[: len(term.influence)])
-        return cls(y, term.residual(y), y, length_s, piece)
+        output = StepOutput(0 * length_s, value, 0 * value, 0 * value, 0 * value[: len(term.influence)])
+        return cls(y, term.residual(y), y, length_s, output)
 
 
 class SharedRadau(diffrax.AbstractSolver):
-    """Advances a `March` by the propagator's step for each unit of diffrax's time.
+    """Advances a `BatchState` by the propagator's step for each unit of diffrax's time.
 
     The start need not meet the constraints: the method is L-stable, and the first step puts it on them.
     """
@@ -205,13 +205,15 @@ class SharedRadau(diffrax.AbstractSolver):
     def order(self, terms: Any) -> int:
         return 2
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: March, args: Any) -> Array:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: BatchState, args: Any) -> Array:
         return self.last_step_s
 
-    def func(self, terms: Any, t0: Any, y0: March, args: Any) -> Batch:
+    def func(self, terms: Any, t0: Any, y0: BatchState, args: Any) -> Batch:
         return terms.vf(t0, y0, args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: March, args: Any, solver_state: Array, made_jump: Any) -> tuple:
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: BatchState, args: Any, solver_state: Array, made_jump: Any
+    ) -> tuple:
         dae: BatchTerm = terms.term  # diffeqsolve wraps it
         step_s = self.propagator.step_s
         rate = dae.residual(y0.y)
@@ -226,6 +228,6 @@ class SharedRadau(diffrax.AbstractSolver):
         value, slope = jax.linearize(dae.watch, y)
         first, last = slope(cubic.known(0)) / step_s, slope(cubic.slope(s)) / step_s
         expected = (dae.mass / step_s)[:, None] * cubic.known(2) - lead
-        piece = Piece(length_s, value, first, last, jax.lax.stop_gradient(dae.influence @ lead))
-        y1 = March(y, expected, unlimited, y0.left_s - length_s, piece)
+        output = StepOutput(length_s, value, first, last, jax.lax.stop_gradient(dae.influence @ lead))
+        y1 = BatchState(y, expected, unlimited, y0.left_s - length_s, output)
         return y1, None, {"y0": y0, "y1": y1}, step_s, diffrax.RESULTS.successful

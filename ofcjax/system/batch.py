@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ofcjax.config.run import BAND_HZ
 from ofcjax.solvers.compiled import jit
 from ofcjax.solvers.lanes import map_last
-from ofcjax.solvers.radau import Batch, BatchTerm, March, Piece, Propagator, SharedRadau, Slopes
+from ofcjax.solvers.radau import Batch, BatchState, BatchTerm, Propagator, SharedRadau, Slopes, StepOutput
 from ofcjax.solvers.stepping import EqualSteps, EveryStep
 from ofcjax.system.conditions import AddedLoad, Conditions, added_load, conditions_at, with_load
 from ofcjax.system.curve import Curve
@@ -50,7 +50,7 @@ class BatchRun(NamedTuple):
         return self.error <= 1
 
 
-class Ladder(eqx.Module):
+class StepSchedule(eqx.Module):
     """All that the members share. Make it once for a loop, and use it for every batch."""
 
     equations: Equations
@@ -63,9 +63,9 @@ class Ladder(eqx.Module):
     padded: bool = eqx.field(static=True)
 
 
-def ladder_for(
+def step_schedule(
     loop: ClosedLoop, until_s: float, refinement: int = 0, every_state: bool = False, padded_to: int | None = None
-) -> Ladder:
+) -> StepSchedule:
     """Each level of `refinement` halves every step. With `every_state`, runs keep the course of all their unknowns.
 
     Ladders that are `padded_to` one level have as many blocks as it has, and so share a compilation.
@@ -74,7 +74,9 @@ def ladder_for(
     if padded_to is not None:
         rungs += rungs[-1:] * (len(_schedule(until_s, padded_to)[1]) - len(rungs))
     shared = _shared(loop, np.append(steps_s, _MEMORY_S), every_state)
-    return Ladder(*shared, np.column_stack([(0, *rungs[:-1]), rungs]), until_s, every_state, padded_to is not None)
+    return StepSchedule(
+        *shared, np.column_stack([(0, *rungs[:-1]), rungs]), until_s, every_state, padded_to is not None
+    )
 
 
 def _schedule(until_s: float, refinement: int) -> tuple[Float[np.ndarray, " rung"], list[int]]:
@@ -114,7 +116,9 @@ def _influence(equations: Equations, conditions: Conditions, propagator: Propaga
 
 
 @jit
-def simulate_batch(ladder: Ladder, steps: LoadSteps, band_hz: Array | float = BAND_HZ, instants: int = 1) -> BatchRun:
+def simulate_batch(
+    ladder: StepSchedule, steps: LoadSteps, band_hz: Array | float = BAND_HZ, instants: int = 1
+) -> BatchRun:
     """Run members whose load steps fall at no more than this many distinct `instants`. It works under `jax.grad`."""
     equations, members = ladder.equations, len(steps.time_s)
     loop = equations.loop
@@ -125,39 +129,39 @@ def simulate_batch(ladder: Ladder, steps: LoadSteps, band_hz: Array | float = BA
     def added_by(time_s: Array) -> AddedLoad:
         return jax.vmap(lambda steps, t: added_load(loop, steps, t), out_axes=-1)(steps, time_s)
 
-    def segment(y: Batch, span: tuple[Array, Array]) -> tuple[Batch, tuple[Piece, Array]]:
-        return _march(ladder, added_by(span[0]), y, span[1] - span[0])
+    def segment(y: Batch, span: tuple[Array, Array]) -> tuple[Batch, tuple[StepOutput, Array]]:
+        return _integrate(ladder, added_by(span[0]), y, span[1] - span[0])
 
     rest = equations.pack(equations.rest)
     y = jnp.tile(rest[:, None], members)
     if instants == 1:  # the gradient of a scan would store a copy of the propagator for every block
-        y, (pieces, error) = segment(y, (starts_s[0], stops_s[0]))
+        y, (outputs, error) = segment(y, (starts_s[0], stops_s[0]))
     else:
-        y, marches = jax.lax.scan(segment, y, (starts_s, stops_s))
-        pieces, error = _in_sequence(marches[0]), marches[1].max(axis=0)
+        y, segments = jax.lax.scan(segment, y, (starts_s, stops_s))
+        outputs, error = _in_sequence(segments[0]), segments[1].max(axis=0)
 
-    def finish(y: Array, pieces: Piece, added: AddedLoad, first_event_s: Array) -> tuple:
+    def finish(y: Array, outputs: StepOutput, added: AddedLoad, first_event_s: Array) -> tuple:
         conditions = with_load(loop, ladder.conditions, added)
-        time_s = first_event_s + jnp.append(0, jnp.cumsum(pieces.length_s))
-        value = jnp.concatenate([_kept(ladder, rest)[None], pieces.value])
-        curve = Curve.hermite(time_s, value.T, pieces.first_slope.T, pieces.last_slope.T)
+        time_s = first_event_s + jnp.append(0, jnp.cumsum(outputs.length_s))
+        value = jnp.concatenate([_kept(ladder, rest)[None], outputs.value])
+        curve = Curve.hermite(time_s, value.T, outputs.first_slope.T, outputs.last_slope.T)
         watched = len(ladder.influence)
         response = response_of(equations, curve.signals(slice(watched)), y, conditions, first_event_s)
         states = _with_jumps(ladder, curve.signals(slice(watched, None))) if ladder.every_state else None
         return measure(equations, response, band_hz), response, equations.out_of_step(y, conditions), states
 
-    metrics, response, slipped, states = jax.vmap(finish, -1)(y, pieces, added_by(starts_s[-1]), starts_s[0])
+    metrics, response, slipped, states = jax.vmap(finish, -1)(y, outputs, added_by(starts_s[-1]), starts_s[0])
     sound = ~slipped & jnp.isfinite(y).all(axis=0) & jnp.isfinite(error) & (stops_s[-1] >= ladder.until_s)
     return BatchRun(metrics, response, jnp.where(sound, error, jnp.inf), y, states)
 
 
-def _kept(ladder: Ladder, y: Array) -> Array:
+def _kept(ladder: StepSchedule, y: Array) -> Array:
     """What is watched, and then every unknown if those are wanted."""
     watched = watch(ladder.equations, y, ladder.conditions)
     return jnp.append(watched, y) if ladder.every_state else watched
 
 
-def _with_jumps(ladder: Ladder, states: Curve) -> Curve:
+def _with_jumps(ladder: StepSchedule, states: Curve) -> Curve:
     """The network's unknowns jump at an event, which no cubic follows. Over the step after it they hold its end."""
     after_event = np.arange(len(states.start_s)) % (_BLOCK * len(ladder.rungs)) == 0
     jumping = (np.arange(len(states.c0)) < 2 * ladder.equations.loop.network.topology.buses)[:, None] & after_event
@@ -166,7 +170,9 @@ def _with_jumps(ladder: Ladder, states: Curve) -> Curve:
     )
 
 
-def _march(ladder: Ladder, added: AddedLoad, y: Batch, length_s: Array) -> tuple[Batch, tuple[Piece, Array]]:
+def _integrate(
+    ladder: StepSchedule, added: AddedLoad, y: Batch, length_s: Array
+) -> tuple[Batch, tuple[StepOutput, Array]]:
     """From one event of each member to its next."""
     equations, shared = ladder.equations, ladder.conditions
     residual = map_last(lambda y, added: equations.residual(y, with_load(equations.loop, shared, added)))
@@ -179,50 +185,50 @@ def _march(ladder: Ladder, added: AddedLoad, y: Batch, length_s: Array) -> tuple
     )
 
     @jax.checkpoint
-    def block(march: March, rungs: Array) -> tuple[March, Piece]:
+    def block(state: BatchState, rungs: Array) -> tuple[BatchState, StepOutput]:
         propagator = jax.tree.map(lambda x: x[rungs[1]], ladder.propagators)
-        saves = diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(steps=True, fn=lambda t, march, args: march.piece)
-        end, pieces = diffrax.diffeqsolve(
+        saves = diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(steps=True, fn=lambda t, state, args: state.output)
+        end, outputs = diffrax.diffeqsolve(
             term,
             SharedRadau(propagator, ladder.propagators.step_s[rungs[0]]),
             t0=0.0,
             t1=float(_BLOCK),
             dt0=None,
-            y0=march,
+            y0=state,
             saveat=diffrax.SaveAt(subs=saves),
             stepsize_controller=EqualSteps(),
             max_steps=_BLOCK,
             adjoint=EveryStep(),
             throw=False,
         ).ys
-        return jax.tree.map(lambda x: x[0], end), pieces
+        return jax.tree.map(lambda x: x[0], end), outputs
 
-    def idle(march: March, rungs: Array) -> tuple[March, Piece]:
-        piece = march.piece._replace(length_s=march.left_s)
-        return march, jax.tree.map(lambda x: jnp.broadcast_to(x, (_BLOCK, *x.shape)), piece)
+    def idle(state: BatchState, rungs: Array) -> tuple[BatchState, StepOutput]:
+        output = state.output._replace(length_s=state.left_s)
+        return state, jax.tree.map(lambda x: jnp.broadcast_to(x, (_BLOCK, *x.shape)), output)
 
-    def unless_idle(march: March, rungs: Array) -> tuple[March, Piece]:
-        return jax.lax.cond((march.left_s > 0).any(), block, idle, march, rungs)
+    def unless_idle(state: BatchState, rungs: Array) -> tuple[BatchState, StepOutput]:
+        return jax.lax.cond((state.left_s > 0).any(), block, idle, state, rungs)
 
     advance: Any = unless_idle if ladder.padded else block
-    march, pieces = jax.lax.scan(advance, March.start(term, y, length_s), ladder.rungs)
-    pieces = _in_sequence(pieces)
-    return march.y, (pieces, _error(jax.lax.stop_gradient(pieces), len(equations.loop.controlled)))
+    state, outputs = jax.lax.scan(advance, BatchState.start(term, y, length_s), ladder.rungs)
+    outputs = _in_sequence(outputs)
+    return state.y, (outputs, _error(jax.lax.stop_gradient(outputs), len(equations.loop.controlled)))
 
 
-def _in_sequence(pieces: Piece) -> Piece:
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), pieces)
+def _in_sequence(outputs: StepOutput) -> StepOutput:
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
 
 
-def _error(pieces: Piece, units: int) -> Float[Array, " member"]:
+def _error(outputs: StepOutput, units: int) -> Float[Array, " member"]:
     """The estimated error of the worst output at the worst moment, over its tolerance. It has two parts.
 
     The true outputs are smooth between events, so a kink from one step to the next shows the error within a step.
     And the amount by which each guess of the remainder's trend is revised shows an error that accumulates.
     """
-    length_s, watched = pieces.length_s[1:, None], pieces.guessed.shape[1]
-    kinks = jnp.abs(pieces.first_slope[1:, :watched] - pieces.last_slope[:-1, :watched]) * length_s
-    revisions = jnp.diff(pieces.guessed, axis=0) * length_s
+    length_s, watched = outputs.length_s[1:, None], outputs.guessed.shape[1]
+    kinks = jnp.abs(outputs.first_slope[1:, :watched] - outputs.last_slope[:-1, :watched]) * length_s
+    revisions = jnp.diff(outputs.guessed, axis=0) * length_s
     # The first steps cross the network's millisecond transient, which is a true kink at their scale.
     kinks, drift = kinks[_SETTLING_STEPS:], jnp.abs(jnp.cumsum(revisions[_SETTLING_STEPS:], axis=0))
     tolerance = np.full((kinks.shape[1], 1), TOLERANCE_HZ)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from ofcjax.control.base import Measurements, PerUnit
+from ofcjax.control.base import Measurements, PerGenerator
 from ofcjax.devices import fleet
 from ofcjax.devices.fleet import FleetState, PerMachine, Rest, Surroundings, Wiring
 from ofcjax.solvers.dae import DAETerm, Vector
@@ -28,7 +28,7 @@ class State(NamedTuple):
     voltage: PerBus  # V
     system_speed: Float[Array, ""]  # ω of the centre of inertia; an unknown, so that just one row of J is dense
     devices: FleetState
-    power: PerUnit  # P of each controlled unit
+    power: PerGenerator  # P of each controlled unit
     controller: Any
 
 
@@ -111,7 +111,7 @@ class Equations(eqx.Module):
             jnp.where(conditions.live, reactive, -voltage),
         )
 
-    def _control(self, state: State, units: Wiring, conditions: Conditions) -> tuple[PerUnit, Any]:
+    def _control(self, state: State, units: Wiring, conditions: Conditions) -> tuple[PerGenerator, Any]:
         loop = self.loop
         if loop.controller is None or loop.units is None:
             return state.power, None

@@ -12,7 +12,7 @@ from ofcjax.config.run import BAND_HZ, TOLERANCE
 from ofcjax.errors import InputError
 from ofcjax.solvers.compiled import jit
 from ofcjax.solvers.wiring import is_constant
-from ofcjax.system.batch import ladder_for, simulate_batch
+from ofcjax.system.batch import simulate_batch, step_schedule
 from ofcjax.system.events import Events, LoadSteps, stack
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.simulate import Run, Status, check_run, sample_times, simulate
@@ -66,7 +66,7 @@ def _fast(
     instants: int,
 ) -> Run:
     times, count = sample_times(until_s, sample_s), len(steps.time_s)
-    ladder = ladder_for(loop, until_s, refinement, every_state=bool(len(times)))
+    ladder = step_schedule(loop, until_s, refinement, every_state=bool(len(times)))
     run, equations = simulate_batch(ladder, steps, band_hz, instants), ladder.equations
     possible = jax.vmap(lambda steps: valid(loop, Events(steps)))(steps)
     status = jnp.select([~possible, run.accepted], [Status.INVALID_INPUT, Status.OK], Status.INACCURATE)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ofcjax.ensemble.sharding import rows
 from ofcjax.ensemble.solve import ADAPTIVE, ADAPTIVE_TOLERANCE
 from ofcjax.solvers.compiled import jit
-from ofcjax.system.batch import ladder_for, simulate_batch
+from ofcjax.system.batch import simulate_batch, step_schedule
 from ofcjax.system.events import Events, LoadSteps
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.parameters import Parameters, replaced
@@ -138,7 +138,7 @@ def _fast_gradient(
     instants: int,
 ) -> tuple:
     def total(parameters: Parameters) -> tuple[Array, tuple]:
-        run = simulate_batch(ladder_for(replaced(loop, parameters), until_s, level), steps, band_hz, instants)
+        run = simulate_batch(step_schedule(replaced(loop, parameters), until_s, level), steps, band_hz, instants)
         figures = jax.vmap(smooth_figures, (0, 0, None, None))(run.metrics, run.response, band_hz, sharpness)
         return (weights * figures).sum(), (run.metrics, figures, run.error)
 

@@ -32,7 +32,7 @@ from ofcjax.tune.figures import FIGURES, SMALL, Figures, true_figures, unsettled
 from ofcjax.tune.goal import Goal, tail_mean
 from ofcjax.tune.margins import Stability
 from ofcjax.tune.workload import Workload
-from ofcjax.workflows.tune import Campaign
+from ofcjax.workflows.tune import Tuner
 
 STEPS = 60  # the most of tuning for each controller, unless the study or the caller says otherwise
 
@@ -90,10 +90,10 @@ def compare(
     section = study.settings.tune
     steps = steps if steps is not None else section.steps if "steps" in section.model_fields_set else STEPS
     rivals, warnings = entrants(study, kinds, steps)
-    campaigns = {kind: Campaign(rival) for kind, rival in rivals.items() if _tunable(rival)}
-    if not campaigns:
+    tuners = {kind: Tuner(rival) for kind, rival in rivals.items() if _tunable(rival)}
+    if not tuners:
         raise InputError("none of these controllers has gains. Add one that has.", study.source.path)
-    first = next(iter(campaigns.values()))
+    first = next(iter(tuners.values()))
     member = (first.unseen_ids or first.training_ids)[0] if study.settings.ensemble else None
     gains: dict[str, Parameters] = {kind: {} for kind in rivals}
     goal, limit, scale = Goal.of(section), None, None
@@ -102,11 +102,11 @@ def compare(
         limits = {name: value for name, value in goal.limits.items() if value != "start"}
         limit = float(limits.get("ramp_mw_per_s", tail_mean(scale, goal.limit_tail)[_RAMP]))
         goal = dataclasses.replace(goal, limits={**limits, "ramp_mw_per_s": limit})
-        floors = (each.stability.delay_floor_s(goal) for each in campaigns.values() if each.stability.sends_messages)
+        floors = (each.stability.delay_floor_s(goal) for each in tuners.values() if each.stability.sends_messages)
         goal = dataclasses.replace(goal, min_delay_margin_s=next(floors, 0.0))
         with ThreadPoolExecutor(2) as pool:  # one is traced while XLA compiles another
-            tuned = pool.map(lambda campaign: _tune(campaign, goal, scale, on_step), campaigns.values())
-            gains |= dict(zip(campaigns, tuned, strict=True))
+            tuned = pool.map(lambda tuner: _tune(tuner, goal, scale, on_step), tuners.values())
+            gains |= dict(zip(tuners, tuned, strict=True))
         warnings += first.warnings
 
     shown = [rival if member is None else rival.member(member) for rival in rivals.values()]
@@ -114,15 +114,15 @@ def compare(
     results = dict(zip(rivals, run_together(shown, controllers), strict=True))
     members, until_s = first.confirming if member is not None else None, study.settings.run.until_s
     judged = {kind: _judge(members, results[kind], until_s) for kind in rivals}
-    prices = goal.prices(judged[next(iter(campaigns))][0] if scale is None else scale)
+    prices = goal.prices(judged[next(iter(tuners))][0] if scale is None else scale)
     entries = {}
     for (kind, rival), seen in zip(rivals.items(), shown, strict=True):
         (figures, failed), rest = judged[kind], _rest(seen, results[kind])
         objective, never = float(prices @ tail_mean(figures, goal.tail)), unsettled(figures, until_s)
         fault, margin_s = _fault(figures, failed, never, rest, goal, limit), None
-        if campaign := campaigns.get(kind):
-            margin_s = campaign.stability.margins(gains[kind], ["delay_margin_s"]).delay_margin_s
-            fault = fault or (_short_margin(campaign.stability, gains[kind], goal) if steps else None)
+        if tuner := tuners.get(kind):
+            margin_s = tuner.stability.margins(gains[kind], ["delay_margin_s"]).delay_margin_s
+            fault = fault or (_short_margin(tuner.stability, gains[kind], goal) if steps else None)
         judgement = figures, never, margin_s, objective, fault
         entries[kind] = Entry(rival, gains[kind], results[kind], rest, *judgement)
     return Contest(entries, goal, steps, limit, member, warnings)
@@ -176,13 +176,13 @@ def _tunable(study: Study) -> bool:
     return loop.units is not None and bool(_own(loop).tunable(loop.units))
 
 
-def _tune(campaign: Campaign, goal: Goal, scale: Figures, on_step: Callable[[], Any]) -> Parameters:
+def _tune(tuner: Tuner, goal: Goal, scale: Figures, on_step: Callable[[], Any]) -> Parameters:
     """The tuner weighs each figure against its own start. These weights turn that into the common `scale`."""
-    start = tail_mean(campaign.training.start.figures, goal.tail)
+    start = tail_mean(tuner.training.start.figures, goal.tail)
     weights = dict(zip(FIGURES, (goal.prices(scale) * np.maximum(start, SMALL)).tolist(), strict=True))
-    own = campaign.goal
+    own = tuner.goal
     goal = dataclasses.replace(goal, weights=weights, parameters=own.parameters, bounds=own.bounds)
-    return campaign.train(goal, on_step=on_step).parameters
+    return tuner.train(goal, on_step=on_step).parameters
 
 
 def _judge(members: Workload | None, result: Result, until_s: float) -> tuple[Figures, np.ndarray]:

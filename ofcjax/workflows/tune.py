@@ -63,7 +63,7 @@ class Gain(NamedTuple):
         return f"{self.name} {self.of}".strip()
 
 
-class Campaign:
+class Tuner:
     """The members are split at random, by [tune] seed. A study with no [ensemble] has one: its own events."""
 
     def __init__(self, study: Study) -> None:

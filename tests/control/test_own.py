@@ -18,7 +18,7 @@ from ofcjax.study.together import run_together
 from ofcjax.study.writing import settings_for, write_study
 from ofcjax.tune.goal import Goal
 from ofcjax.tune.progress import Check, Progress
-from ofcjax.workflows.tune import Campaign
+from ofcjax.workflows.tune import Tuner
 from tests.control.support import step, text_of
 from tests.manual import blocks
 
@@ -75,23 +75,23 @@ def test_the_manuals_delayed_controller_has_the_margin_of_the_same_law_built_in(
     own, agc = load(tmp_path, "mine:Remote", REMOTE, k_int=0.5, **keys), load(tmp_path, "agc", k_f=2.0)
     margins = [delay_margin_s(start_point(study.closed_loop())) for study in (own, agc)]
     assert margins[0] == pytest.approx(margins[1], rel=1e-6) and 0.1 < margins[0] < np.inf
-    assert Campaign(own).stability.floors(Goal())["delay_margin_s"] == 0.2
+    assert Tuner(own).stability.floors(Goal())["delay_margin_s"] == 0.2
 
 
 def test_a_class_that_delays_nothing_is_told_that_it_has_no_margin(tmp_path):
-    assert "PI delays no message" in Campaign(load(tmp_path, "mine:PI")).warnings[-1]
+    assert "PI delays no message" in Tuner(load(tmp_path, "mine:PI")).warnings[-1]
     path = tmp_path / "study.toml"
     path.write_text(path.read_text() + "\n[tune.limits]\nmin_delay_margin_s = 0.1\n")
     with pytest.raises(InputError, match="min_delay_margin_s: PI delays no message"):
-        Campaign(load_study(path))
+        Tuner(load_study(path))
 
 
 def test_a_network_is_left_to_adam_and_shown_as_one_row(tmp_path):
-    campaign = Campaign(load(tmp_path, "mine:Neural", NEURAL, width=3))
-    space = campaign.coordinates
+    tuner = Tuner(load(tmp_path, "mine:Neural", NEURAL, width=3))
+    space = tuner.coordinates
     progress = Progress(0, space.start, checks=(Check(0, space.start, 1.0, 0.0, None),))
-    rows = gain_rows(campaign.gains(SimpleNamespace(progress=progress, parameters=space.parameters(space.start))))
-    assert (campaign.method, [row[:2] for row in rows]) == ("adam", [("k_int", ""), ("network", "13 weights (RMS)")])
+    rows = gain_rows(tuner.gains(SimpleNamespace(progress=progress, parameters=space.parameters(space.start))))
+    assert (tuner.method, [row[:2] for row in rows]) == ("adam", [("k_int", ""), ("network", "13 weights (RMS)")])
 
 
 def test_a_delay_of_zero_by_default_is_no_delay(tmp_path):

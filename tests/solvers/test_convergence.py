@@ -10,7 +10,7 @@ from ofcjax.devices.blocks import clip, limited_lag
 from ofcjax.solvers import radau
 from ofcjax.solvers.dae import DAETerm
 from ofcjax.solvers.jacobian import linearise
-from ofcjax.solvers.radau import BatchTerm, March, Propagator, SharedRadau, Slopes
+from ofcjax.solvers.radau import BatchState, BatchTerm, Propagator, SharedRadau, Slopes
 from ofcjax.solvers.rodas import Rodas5P
 from ofcjax.solvers.stepping import EqualSteps, ErrorControl
 
@@ -92,7 +92,7 @@ def march(steps, bend):
     dae, y0 = term(bend), exact(0.0, bend)
     propagator = Propagator.of(dae.mass, dae.jacobian(y0), END / steps, SLOPES)
     batch = BatchTerm(dae.residual, dae.limit, lambda y: y[:1], dae.mass, jnp.zeros((1, 3)))
-    start, solver = March.start(batch, y0[:, None], jnp.full(1, END)), SharedRadau(propagator, propagator.step_s)
+    start, solver = BatchState.start(batch, y0[:, None], jnp.full(1, END)), SharedRadau(propagator, propagator.step_s)
     return diffrax.diffeqsolve(batch, solver, 0.0, steps, None, start, stepsize_controller=EqualSteps()).ys.y[0, :, 0]
 
 
@@ -118,7 +118,10 @@ def test_a_state_that_falls_onto_its_limit_stays_there():
     )
     both = Slopes(np.ones(1, bool), np.ones(1, bool))
     propagator = Propagator.of(falling.mass, linearise(falling.residual, jnp.ones(1))[1], jnp.array(0.3), both)
-    start, solver = March.start(falling, jnp.ones((1, 1)), jnp.full(1, 9.0)), SharedRadau(propagator, jnp.array(0.3))
+    start, solver = (
+        BatchState.start(falling, jnp.ones((1, 1)), jnp.full(1, 9.0)),
+        SharedRadau(propagator, jnp.array(0.3)),
+    )
     options = {"stepsize_controller": EqualSteps(), "saveat": diffrax.SaveAt(steps=True), "max_steps": 8}
     course = diffrax.diffeqsolve(falling, solver, 0.0, 8.0, None, start, **options).ys.y
     np.testing.assert_allclose(course.ravel(), [0.7, 0.4, 0.1, 0, 0, 0, 0, 0], atol=1e-12)

@@ -12,7 +12,7 @@ from ofcjax.tune.coordinates import Coordinates
 from ofcjax.tune.goal import Goal
 from ofcjax.tune.problem import Problem
 from ofcjax.workflows.compare import entrants
-from ofcjax.workflows.tune import Campaign
+from ofcjax.workflows.tune import Tuner
 from tests.study.support import DATA
 from tests.tune.support import study, variant, workload
 from tests.tune.test_gradient import WEIGHTS, differences, slope
@@ -98,7 +98,7 @@ def test_a_parameter_that_cannot_move_is_refused(plant, name, bounds, words):
 def test_an_uncertain_inertia_is_not_tuned(tmp_path):
     changes = {"tune.parameters": ["ThirdOrder.h_s"], "ensemble.inertia": {"low": 0.5, "high": 0.9}}
     with pytest.raises(InputError, match=r"cannot be tuned while \[ensemble\] varies it"):
-        Campaign(load_study(variant(tmp_path, changes)))
+        Tuner(load_study(variant(tmp_path, changes)))
 
 
 def test_a_comparison_leaves_the_devices_alone():

@@ -16,7 +16,7 @@ from ofcjax.grid.names import Names
 from ofcjax.grid.powerflow import solve_power_flow
 from ofcjax.grid.topology import islands
 
-PerUnit = Float[np.ndarray, " unit"]
+PerGenerator = Float[np.ndarray, " unit"]
 
 # The New England study is the pattern: its units are rated 1000 MVA, have every gain 1 and a cost with a second
 # derivative near 0.5, and make up 40 % of the grid. Scaling those figures with the ratings keeps its dynamics.
@@ -31,18 +31,18 @@ _BANDS, _USUAL_DROOP = 4, 0.05  # the step would move the frequency by so many s
 
 
 class Costs(NamedTuple):
-    a: PerUnit
-    b: PerUnit
+    a: PerGenerator
+    b: PerGenerator
     invented: bool
 
 
 class Gains(NamedTuple):
     cost_scale: Float[np.ndarray, ""]
-    k_p: PerUnit
-    k_mu: PerUnit
+    k_p: PerGenerator
+    k_mu: PerGenerator
     k_z: Float[np.ndarray, ""]
-    k_gamma: PerUnit
-    tau: PerUnit
+    k_gamma: PerGenerator
+    tau: PerGenerator
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,10 @@ class Draft:
     case: Case
     machines: Int[np.ndarray, " unit"]
     labels: tuple[str, ...]
-    size: PerUnit  # the rating, or the power where a file's rating is only a base
-    power: PerUnit  # in the case's own power flow
-    minimum: PerUnit
-    maximum: PerUnit
+    size: PerGenerator  # the rating, or the power where a file's rating is only a base
+    power: PerGenerator  # in the case's own power flow
+    minimum: PerGenerator
+    maximum: PerGenerator
     share: float  # of the island's generating plant
     governed: bool  # whether a unit acts through a governor of its own
     step_buses: tuple[int, ...]  # the largest loads, the largest first
