@@ -72,7 +72,7 @@ class Case:
     frequency_hz: float = 60.0
     warnings: tuple[str, ...] = ()  # what the reader left out or assumed
     solved: bool = False  # the stored point is a solution, so the generators of a bus keep their stored split
-    reactive_limits: bool = False  # the power flow holds generators within them
+    psse_rules: bool = False  # reactive limits hold, and a swing bus's units share; otherwise MATPOWER's rules do
     as_filed: tuple[Buses, Branches] | None = None  # the whole network, where dead buses have been left out
     corrections: tuple[str, ...] = ()  # how it was read otherwise than by the first release; see `store.method`
 

@@ -53,7 +53,7 @@ def solve_power_flow(
     flow = _solve(case, units, share)
     if case.solved or not (broken := broken_limits(case, flow.generation)):
         return flow
-    if not case.reactive_limits:
+    if not case.psse_rules:
         return replace(flow, warnings=(*flow.warnings, f"{broken}. As in MATPOWER, the limits are not enforced."))
     return _within_limits(case, flow, units, share) or replace(
         flow, warnings=(*flow.warnings, f"{broken}, since the power flow has no solution within them")

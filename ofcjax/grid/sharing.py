@@ -12,7 +12,8 @@ def share_generation(
     """Each generator's power, when each bus must give `extra` beyond what is scheduled.
 
     A solved case keeps its split and shares the extra by rating. In any other, they share the extra active power by
-    rating as far as their limits allow, and all of them stand at the same point of their reactive ranges.
+    rating as far as their limits allow, and all of them stand at the same point of their reactive ranges. As in
+    MATPOWER, the first generator of one of its cases takes the extra alone, but only if it has room for it.
     """
     generators, bus = case.generators, case.generators.bus
     if case.solved:
@@ -20,7 +21,11 @@ def share_generation(
     active = scheduled.real.copy()
     for swing in np.flatnonzero(extra.real):
         units = np.flatnonzero(bus == swing)
-        active[units] = _share_active(select(generators, units), active[units], extra.real[swing])
+        first, alone = units[0], active[units[0]] + extra.real[swing]
+        if not case.psse_rules and generators.p_min[first] <= alone <= generators.p_max[first]:
+            active[first] = alone
+        else:
+            active[units] = _share_active(select(generators, units), active[units], extra.real[swing])
     reactive = _share_reactive(case, (bus_sum(case, scheduled) + extra).imag[bus])
     return active + 1j * np.where(case.buses.kind[bus] == PQ, scheduled.imag, reactive)
 

@@ -20,9 +20,10 @@ def corrections(study: Study) -> tuple[str, ...]:
     limited = off_set_point | (varied & ((generators.q_min > -_UNLIMITED) | (generators.q_max < _UNLIMITED)))
     moved = ~np.isclose(np.asarray(loop.point.active_power), generators.power.real, rtol=0, atol=1e-6)
     moved[list(loop.controlled)] = False
-    sharing = (kind == SLACK) & (np.bincount(generators.bus)[generators.bus] > 1)
+    sharing = kind == SLACK
+    sharing[np.unique(generators.bus, return_index=True)[1]] = False  # the first unit of a bus used to take all
     found = {
-        "reactive limits": case.reactive_limits and not case.solved and (limited & (kind == PV)).any(),
+        "reactive limits": case.psse_rules and not case.solved and (limited & (kind == PV)).any(),
         "several units on a swing bus": not case.solved and (sharing & moved).any(),
         "step-up transformers": loop.devices.step_ups is not None,
         "islands": loop.network.split or _may_split(study),

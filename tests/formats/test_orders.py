@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from ofcjax.formats.machines import typical_machines
 from ofcjax.grid.feeders import with_feeders
 from ofcjax.grid.powerflow import solve_power_flow
-from tests.formats.support import M, edit, load
+from tests.formats.support import M, edit, load, matpower_text
 
 
 def raw(buses, loads, generators, branches, more=()):
@@ -156,3 +156,10 @@ def test_only_the_dead_buses_that_are_asked_for_come_back(tmp_path, kind, status
     case = with_feeders(load(tmp_path, raw(buses, "8,'1',1,1,1,20", SWING, lines)), [1, 7])
     assert (case.buses.number.tolist(), case.branches.closed.tolist()) == ([1, 7, 8], [False, True])
     assert_allclose(solve_power_flow(case).voltage, [1, 0, 0])
+
+
+def test_in_a_matpower_case_they_share_once_the_first_has_no_room(tmp_path):
+    case = load(
+        tmp_path, two_buses("20", swing="1,'A',0,0,99,-99,1,0,100,0,1,0,0,1,1,100,70\n1,'B',0,0,99,-99,1,0,100")
+    )
+    assert_allclose(100 * solve_power_flow(load(tmp_path, matpower_text(case))).generation.real[:2], [40, 40])

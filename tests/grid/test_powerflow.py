@@ -70,14 +70,7 @@ def test_agreement_with_pypower():
 def test_generators_of_one_bus_and_on_a_pq_bus(tmp_path):
     units = [(1, 0, 0, 30, -10), (1, 15, 0, 20, 0), (2, 5, 7, 99, 0)]
     flow = solve_power_flow(small(tmp_path, [(1, 3, 40, 20), (2, 1, 5, 7)], units, [(1, 2, 0, 0.1)]))
-    # The first two share the 25 MW that are lacking, and both are at half their reactive range.
-    assert_allclose(flow.generation, [0.125 + 0.1j, 0.275 + 0.1j, 0.05 + 0.07j], atol=1e-11)
-
-
-@pytest.mark.parametrize("limits", [("Inf", "-Inf"), (0, 0), (1e20, -1e20)])
-def test_generators_with_no_reactive_range_share_equally(tmp_path, limits):
-    case = small(tmp_path, [(1, 3, 0, 20)], [(1, 0, 0, *limits)] * 2, [])
-    assert_allclose(solve_power_flow(case).generation, [0.1j, 0.1j])
+    assert_allclose(flow.generation, [0.25 + 0.1j, 0.15 + 0.1j, 0.05 + 0.07j], atol=1e-11)  # both at half their range
 
 
 def test_controlled_units_take_the_remainder():

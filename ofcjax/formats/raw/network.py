@@ -29,7 +29,7 @@ def read_raw(path: FilePath) -> Case:
         _add_generator(line, builder)
     _add_branches(raw, builder)
     case = energised(_without_strays(builder.build(raw.header.positive("BASFRQ", 60))))
-    case = with_terminals(replace(case, reactive_limits=True), raw)
+    case = with_terminals(replace(case, psse_rules=True), raw)
     remote = np.unique([line.bus("I") for line in units if line.bus("IREG", 0) not in (0, line.bus("I"))])
     if len(remote) and not case.solved:
         where = name_buses(remote)
