@@ -46,6 +46,11 @@ class Response(NamedTuple):
     first_event_s: Scalar
     islands_hz: Curve | None = None  # the lowest and the highest deviation of any island with load, if it may split
 
+    @property
+    def judged_hz(self) -> Curve:
+        """The deviations that the dip and the settling time are taken from."""
+        return self.deviation_hz if self.islands_hz is None else self.islands_hz
+
 
 def watch(equations: Equations, y: Vector, conditions: Conditions) -> Float[Array, " signal"]:
     """The deviation of the system frequency in Hz, then each controlled unit's mechanical power in MW.
@@ -106,8 +111,7 @@ def measure(equations: Equations, response: Response, band_hz: Array | float) ->
         last = curve.last_beyond(band)
         return jnp.where(last > response.first_event_s, last - response.first_event_s, 0)
 
-    loop, islands = equations.loop, response.islands_hz
-    deviation = response.deviation_hz if islands is None else islands
+    loop, islands, deviation = equations.loop, response.islands_hz, response.judged_hz
     each = [response.deviation_hz] + ([] if islands is None else [islands.signals(0), islands.signals(1)])
     low, high = deviation.range()
     metrics = Metrics(

@@ -40,8 +40,8 @@ def unsettled(figures: Figures, until_s: float) -> Bool[np.ndarray, "member figu
 def smooth_figures(metrics: Metrics, response: Response, band_hz: Any, sharpness: Any) -> Float[Array, " figure"]:
     """Those of one member, with stand-ins for the settling times and the ramp."""
     named = metrics._asdict() | {
-        "dip_hz": response.deviation_hz.magnitude().max(),
-        "settling_s": smooth_settling(response.deviation_hz, band_hz, response.first_event_s, sharpness),
+        "dip_hz": response.judged_hz.magnitude().max(),
+        "settling_s": smooth_settling(response.judged_hz, band_hz, response.first_event_s, sharpness),
         "dispatch_settling_s": smooth_settling(
             response.dispatch_error_mw, DISPATCH_BAND_MW, response.first_event_s, sharpness
         ),
