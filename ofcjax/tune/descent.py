@@ -16,9 +16,11 @@ from ofcjax.tune.coordinates import Coordinates
 from ofcjax.tune.problem import Problem
 from ofcjax.tune.progress import Progress
 from ofcjax.tune.sqp import SQP
+from ofcjax.tune.workload import Workload
 
 _MANY_GAINS = 200  # SQP keeps a matrix with a row and a column for each
 _TOO_MANY_GAINS = 1000
+_FEW_MEMBERS = 16  # SQP ends with all of so few in its sample
 
 
 class Tuning(NamedTuple):
@@ -45,7 +47,7 @@ def descend(
     problem: Problem, schedule: Schedule, resume: Progress | None = None, on_step: Callable[[], Any] = lambda: None
 ) -> Iterator[Progress]:
     """The progress at each check, from the first to the last."""
-    kind = Adam if method_for(problem.coordinates, schedule) == "adam" else SQP
+    kind = Adam if method_for(problem.coordinates, schedule, problem.work) == "adam" else SQP
     method = kind(problem, schedule, problem.differentiator(schedule.batch), on_step)
     progress = resume or Progress(0, problem.coordinates.start)
     if progress.status == "unjudged":
@@ -55,14 +57,16 @@ def descend(
         yield (progress := method.advance(progress))
 
 
-def method_for(coordinates: Coordinates, schedule: Schedule) -> str:
-    """SQP, unless the gains are many, or are the weights of a neural network."""
+def method_for(coordinates: Coordinates, schedule: Schedule, work: Workload) -> str:
+    """SQP, unless the gains are many or belong to a neural network, or many members need the adaptive path."""
     count = len(coordinates.start)
     if schedule.method == "sqp" and count > _TOO_MANY_GAINS:
         raise InputError(f'method = "sqp" takes at most {_TOO_MANY_GAINS} gains, but there are {count}. Use "adam".')
     if schedule.method != "auto":
         return schedule.method
-    return "adam" if coordinates.networks or count > _MANY_GAINS else "sqp"
+    # Trips and faults differ so much that the few on which SQP can afford to dwell mislead it. Adam keeps drawing more.
+    varied = len(work) > _FEW_MEMBERS and (work.instants == 0).mean() >= 0.25
+    return "adam" if varied or coordinates.networks or count > _MANY_GAINS else "sqp"
 
 
 def _judged(problem: Problem, progress: Progress) -> Progress:

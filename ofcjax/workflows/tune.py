@@ -76,7 +76,6 @@ class Tuner:
             raise InputError("has no [ensemble] and no [[events]] to tune for", study.source.path)
         with study.source.at("tune"):
             self.coordinates = Coordinates(study.closed_loop(), self.goal.parameters, self.goal.bounds)
-            self.method = method_for(self.coordinates, self.section.schedule)
         self.stability = Stability(study.closed_loop())
         if self.section.limits.min_delay_margin_s:
             self._require_messages("limits", "min_delay_margin_s")
@@ -89,6 +88,8 @@ class Tuner:
         self.unseen_ids, self.confirming = self._workload(np.sort(drawn[:unseen])) if unseen else ([], self.training)
         if variants := self.training.variants:
             self._refuse_uncertain(variants)
+        with study.source.at("tune"):
+            self.method = method_for(self.coordinates, self.section.schedule, self.training)
         self._before: Trial | None = None
         self._lock = threading.Lock()
 
