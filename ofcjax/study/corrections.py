@@ -15,7 +15,7 @@ def corrections(study: Study) -> tuple[str, ...]:
     case, loop = study.case, study.closed_loop()
     generators, kind = case.generators, case.buses.kind[case.generators.bus]
     # A member with a load level of its own has another power flow, in which any limit may bind.
-    varied = "load_level" in study.ensemble.uncertainty
+    varied = study.settings.ensemble is not None and "load_level" in study.ensemble.uncertainty
     off_set_point = ~np.isclose(np.asarray(loop.point.voltage)[generators.bus], generators.voltage, rtol=0, atol=1e-6)
     limited = off_set_point | (varied & ((generators.q_min > -_UNLIMITED) | (generators.q_max < _UNLIMITED)))
     moved = ~np.isclose(np.asarray(loop.point.active_power), generators.power.real, rtol=0, atol=1e-6)
@@ -32,6 +32,9 @@ def corrections(study: Study) -> tuple[str, ...]:
 
 
 def _may_split(study: Study) -> bool:
+    if study.settings.ensemble is None:
+        opened = _openings(study.events())
+        return bool(opened) and _splits(study.case, np.hstack(opened))
     size = len(study.ensemble)
     if not _openings(study.ensemble.members(1).events):
         return False
