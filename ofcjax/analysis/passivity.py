@@ -81,7 +81,9 @@ def _responses(point: Point) -> tuple[list[_Response], list[_Response]]:
     def respond(kind: str, **inputs: float) -> list[_Response]:
         return [_response(g, own, signals.seen_by(g), rest, inputs) for g, own, rest in parts if g.model.kind == kind]
 
-    return respond("governor", speed=-1, speed_pu=-1 / loop.nominal_speed), respond("exciter", field_current=-1)
+    speeds = {"speed": -1, "speed_pu": -1 / loop.nominal_speed}
+    speeds |= {f"governed_{name}": scale for name, scale in speeds.items()}  # as beyond any deadband
+    return respond("governor", **speeds), respond("exciter", field_current=-1)
 
 
 def _response(group: Group, state: State, now: Signals, rest: Signals, inputs: dict[str, float]) -> _Response:

@@ -53,9 +53,8 @@ class Measurements(NamedTuple):
     extra_demand: Float[Array, ""]  # load added since the start, plus the set points of tripped machines
     online: PerGenerator  # 1 in service, 0 tripped
     link_up: PerLink  # 1 working, 0 lost or attached to a tripped unit
-    governed_speed: PerGenerator | None = (
-        None  # what a governor's deadband leaves of ω; None where there is no deadband
-    )
+    # What a governor's deadband leaves of ω; None where there is no deadband.
+    governed_speed: PerGenerator | None = None
 
 
 class Bounds(NamedTuple):
