@@ -19,8 +19,9 @@ def test_help_and_import_load_nothing_heavy():
 
 
 def test_every_public_name_is_documented():
-    """The two annotations are jaxtyping's own classes, which carry no docstring."""
-    assert {name for name in package.__all__ if not getattr(package, name).__doc__} <= {"PerLink", "PerUnit"}
+    """The annotations are jaxtyping's own classes, which carry no docstring."""
+    annotations = {"PerGenerator", "PerLink", "PerUnit"}
+    assert {name for name in package.__all__ if not getattr(package, name).__doc__} <= annotations
 
 
 def test_version(ofcjax):
