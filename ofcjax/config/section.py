@@ -70,7 +70,8 @@ def dotted(table: Any) -> Any:
     inner = {
         f"{key}.{name}": value for key, part in table.items() if isinstance(part, dict) for name, value in part.items()
     }
-    return {key: value for key, value in table.items() if not isinstance(value, dict)} | inner
+    # A change writes its key whole, and so comes last.
+    return inner | {key: value for key, value in table.items() if not isinstance(value, dict)}
 
 
 def existing_file(name: Any, info: ValidationInfo) -> Path:

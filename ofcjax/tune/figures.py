@@ -24,8 +24,12 @@ _LOOKS = (np.arange(3) + 0.5) / 3  # where each piece of a curve is sampled
 
 
 def true_figures(metrics: Metrics, failed: Bool[np.ndarray, " member"], nominal_hz: float, until_s: float) -> Figures:
-    """A member that fails, or never settles, takes the length of its run to settle."""
-    named = {name: np.asarray(value, float) for name, value in metrics._asdict().items()}
+    """A member that fails, or never settles, takes the length of its run to settle.
+
+    Where no unit is controlled, the figures of the controlled units are 0.
+    """
+    none = np.zeros(len(failed))
+    named = {name: none if value is None else np.asarray(value, float) for name, value in metrics._asdict().items()}
     named["dip_hz"] = np.maximum(nominal_hz - named["nadir_hz"], named["peak_hz"] - nominal_hz)
     for name in ("settling_s", "dispatch_settling_s"):
         named[name] = np.where(failed, until_s, np.minimum(named[name], until_s))
@@ -42,12 +46,12 @@ def smooth_figures(metrics: Metrics, response: Response, band_hz: Any, sharpness
     named = metrics._asdict() | {
         "dip_hz": response.judged_hz.magnitude().max(),
         "settling_s": smooth_settling(response.judged_hz, band_hz, response.first_event_s, sharpness),
-        "dispatch_settling_s": smooth_settling(
-            response.dispatch_error_mw, DISPATCH_BAND_MW, response.first_event_s, sharpness
-        ),
-        "ramp_mw_per_s": _smooth_ramp(response.power_mw, _RAMP_POWER * sharpness),
     }
-    return jnp.stack([named[name] for name in FIGURES])
+    if metrics.ramp_mw_per_s is not None:
+        error_mw = response.dispatch_error_mw
+        named["dispatch_settling_s"] = smooth_settling(error_mw, DISPATCH_BAND_MW, response.first_event_s, sharpness)
+        named["ramp_mw_per_s"] = _smooth_ramp(response.power_mw, _RAMP_POWER * sharpness)
+    return jnp.stack([0.0 if named[name] is None else named[name] for name in FIGURES])
 
 
 def _smooth_ramp(power_mw: Curve, exponent: Any) -> Float[Array, ""]:

@@ -177,7 +177,7 @@ def _lagrangian_change(here: Local, there: Local, near: list[Constraint], multip
 
 def _updated(hessian: np.ndarray, move: Vector, change: Vector) -> np.ndarray:
     """Powell's damping keeps it positive definite, and a floor on its eigenvalues guards against rounding."""
-    update = BFGS("damp_update", init_scale=hessian)
+    update = BFGS("damp_update", init_scale=hessian.item() if hessian.size == 1 else hessian)
     update.initialize(len(move), "hess")
     if change.any():
         update.update(move, change)

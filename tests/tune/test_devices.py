@@ -17,11 +17,12 @@ from tests.study.support import DATA
 from tests.tune.support import study, variant, workload
 from tests.tune.test_gradient import WEIGHTS, differences, slope
 
+RECORDS = "1 'TGOV1' 1 0.05 0.3 1 0 1 3 0 /\n" + "".join(f"{bus} 'GENCLS' 1 4 1 /\n" for bus in (1, 2, 4, 5))
 PLANT = """
 [grid]
 case = "converters.raw"
-dynamics = "converters.dyr"
-parameters = { tgov1.R = 0.06, SEXS.k = 90 }
+dynamics = "plain.dyr"
+parameters = { tgov1.R = 0.06, GENCLS.d = 2 }
 
 [run]
 until_s = 20
@@ -46,17 +47,17 @@ def plant():
 
 def test_a_droop_is_tuned_with_no_controller_and_its_file_stays_as_it_was(tmp_path):
     """The less droop, the less the frequency falls: the best is the least that is allowed."""
-    for name in ("converters.raw", "converters.dyr"):
-        shutil.copy(DATA / name, tmp_path)
+    shutil.copy(DATA / "converters.raw", tmp_path)
+    (tmp_path / "plain.dyr").write_text(RECORDS)
     (tmp_path / "study.toml").write_text(PLANT)
     narrower = ["--set", "tune.bounds.TGOV1.r=[0.04, 1]"]
     assert main(["tune", str(tmp_path / "study.toml"), *narrower, "--out", str(tmp_path / "out"), "--debug"]) == 0
     found = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert found["gains"] == {"TGOV1.r": [pytest.approx(0.04)]} and found["sensitivities"]["gains"] == ["TGOV1.r G1"]
-    assert (tmp_path / "converters.dyr").read_bytes() == (DATA / "converters.dyr").read_bytes()
+    assert (tmp_path / "plain.dyr").read_text() == RECORDS
     tuned = load_study(shutil.move(tmp_path / "out", tmp_path / "moved") / "tuned.toml")
-    assert tuned.settings.grid.parameters == {"SEXS.k": 90} | found["gains"]
-    assert 60 - tuned.run().metrics["nadir_hz"] == pytest.approx(found["after"]["dip_hz"], abs=1e-4)
+    assert tuned.settings.grid.parameters == {"GENCLS.d": 2} | found["gains"]
+    assert 50 - tuned.run().metrics["nadir_hz"] == pytest.approx(found["after"]["dip_hz"], abs=1e-4)
 
 
 def test_gains_and_devices_together_have_the_slopes_of_finite_differences():
