@@ -66,6 +66,7 @@ def test_workers_of_several_threads_share_the_chunks(monkeypatch):
     monkeypatch.setattr(cluster, "_pack", lambda job: bytes(10**6))
     local = {
         "processes": False,
+        "memory_limit": 0,  # or each worker would take the memory of all the tests for its own, and pause for ever
         "protocol": "tcp",
         "dashboard_address": "127.0.0.1:0",
         "scheduler_kwargs": {"dashboard": False},
