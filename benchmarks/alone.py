@@ -9,7 +9,7 @@ import numpy as np
 import ofcjax
 from benchmarks.common import IMAGES, UNTIL_S, command, load_step_study, montecarlo, on_cores, print_row, timed
 from ofcjax.report.style import plot
-from ofcjax.system.batch import simulate_batch, step_schedule
+from ofcjax.system.batch import ladder_for, simulate_batch, step_schedule
 
 SIZES = {"case_ACTIVSg500": 1024, "case_ACTIVSg2000": 256, "case_ACTIVSg10k": 96}  # and the members of each
 
@@ -53,7 +53,7 @@ def arithmetic() -> None:
     square = jax.device_put(square)
     peak = 2 * len(square) ** 3 / timed(lambda: product(square), 9)[0]
     study = ofcjax.load_study("ensemble")
-    ladder, steps = step_schedule(study.closed_loop(), UNTIL_S), study.members(64).load_steps
+    ladder, steps = step_schedule(study.closed_loop(), ladder_for(UNTIL_S)), study.members(64).load_steps
     seconds, run = timed(lambda: simulate_batch(ladder, steps), 20)
     rate = 2 * ladder.propagators.dense.needed[0].size * run.response.deviation_hz.c0.size / seconds
     print(

@@ -33,7 +33,7 @@ from ofcjax.control.base import Bounds, Measurements, PerLink, Units
 from ofcjax.control.primal_dual import PrimalDual, PrimalDualState
 from ofcjax.report import style
 from ofcjax.study.study import Study, load_study
-from ofcjax.system.batch import simulate_batch, step_schedule
+from ofcjax.system.batch import ladder_for, simulate_batch, step_schedule
 from ofcjax.system.events import LoadSteps
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.parameters import replaced
@@ -96,7 +96,7 @@ def score(problem: Problem, means: np.ndarray) -> float:
 
 @eqx.filter_jit
 def _run(loop: ClosedLoop, steps: LoadSteps) -> tuple:
-    run = simulate_batch(step_schedule(loop, UNTIL_S), steps)
+    run = simulate_batch(step_schedule(loop, ladder_for(UNTIL_S)), steps)
     return run.metrics, run.error
 
 
@@ -104,7 +104,7 @@ def evaluate(problem: Problem, x: np.ndarray) -> float:
     """A member whose error is more than the gradient tuner would trust counts as never settling."""
     loop = replaced(problem.work.loop, problem.coordinates.parameters(x))
     metrics, error = jax.device_get(_run(loop, problem.work.members.load_steps))
-    figures = true_figures(metrics, ~(error <= COARSE_ERROR), loop.frequency_hz, UNTIL_S)
+    figures = true_figures(metrics, ~(error <= COARSE_ERROR), UNTIL_S)
     return score(problem, figures.mean(axis=0)) if np.isfinite(figures).all() else np.inf
 
 

@@ -12,7 +12,7 @@ import pandas
 
 from ofcjax.config.source import Source
 from ofcjax.control.base import AbstractController
-from ofcjax.ensemble.job import STATUSES
+from ofcjax.ensemble.job import NUMBERS, STATUSES
 from ofcjax.formats.text import FilePath
 from ofcjax.report.check import as_data
 from ofcjax.report.compare import as_data as contest_data
@@ -20,7 +20,6 @@ from ofcjax.report.tuning import breach, reservations
 from ofcjax.store.summary import strict_json
 from ofcjax.study.study import Study
 from ofcjax.study.writing import settings_for
-from ofcjax.system.metrics import Metrics
 from ofcjax.workflows import check as checking
 from ofcjax.workflows import compare as comparing
 from ofcjax.workflows.montecarlo import montecarlo
@@ -36,10 +35,10 @@ class TunedGains:
     Attributes:
         controller: the study's controller with the tuned gains, for `Study.with_controller`; None if it has none.
         holds: whether no limit of [tune] is broken.
-        before, after: the means of `dip_hz`, `settling_s`, `dispatch_settling_s`, `ramp_mw_per_s` and
-            `limit_excess_mw`, the number of members that `failed`, and the least `damping_ratio` and `decay_per_s`.
-            `delay_margin_s` and `outage_decay_per_s` are None where they do not apply. A time in which no member
-            settles is infinite.
+        before, after: the means of `dip_hz`, `settling_s`, `dispatch_settling_s`, `ramp_mw_per_s`, `limit_excess_mw`,
+            `rms_hz`, `mileage_mw` and `flow_excess_mw`; the number of members that `failed`; and the least
+            `damping_ratio` and `decay_per_s`. `delay_margin_s` and `outage_decay_per_s` are None where they do not
+            apply. A time in which no member settles is infinite.
         warnings: reasons to doubt the result, such as too few members to keep any unseen; and any broken limits.
         parameters: the tuned values by name, those of devices too, for `ClosedLoop.with_parameters`.
         study: the study with those values.
@@ -121,7 +120,7 @@ def run_ensemble(study: Study, members: int | None = None) -> pandas.DataFrame:
     planned = montecarlo(study, members)
     table = pandas.concat([pandas.DataFrame(chunk.columns) for chunk in planned.chunks()]).set_index("member")
     table = table.assign(status=np.take(STATUSES, table["status"].to_numpy()))
-    table = table[["status", *Metrics._fields, "failed_at_s"]]
+    table = table[["status", *NUMBERS]]
     table.attrs["warnings"] = (*planned.warnings, *planned.reservations(table["nadir_hz"].to_numpy()))
     return table
 

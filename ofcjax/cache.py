@@ -3,6 +3,7 @@
 import hashlib
 import os
 import stat
+import sys
 import uuid
 import zlib
 from contextlib import suppress
@@ -60,6 +61,16 @@ class Cache:
             if (room := room - size) < 0:
                 with suppress(OSError):
                     path.unlink()
+
+
+def usual_folder(chosen: str | None) -> Path | None:
+    """That which OFCJAX_CACHE_DIR has `chosen`, where an empty value means none; or else the user's own."""
+    if chosen is not None:
+        return Path(chosen) if chosen else None
+    variable, usual = {"win32": ("LOCALAPPDATA", "AppData/Local"), "darwin": ("XDG_CACHE_HOME", "Library/Caches")}.get(
+        sys.platform, ("XDG_CACHE_HOME", ".cache")
+    )
+    return Path(os.environ.get(variable) or Path.home() / usual, "ofcjax")
 
 
 def limit_bytes() -> float:

@@ -22,3 +22,7 @@ class InputError(ValueError):
 def excerpt(text: str) -> str:
     """A piece of a user's file, quoted and short enough for a message."""
     return repr(text if len(text) <= 40 else text[:40] + "…")
+
+
+def megawatts(power: float) -> str:
+    return f"{power:.0f} MW" if power >= 10 else f"{power:.2g} MW"

@@ -12,6 +12,7 @@ MAX_EVENTS = 10_000  # of one run
 MAX_SAMPLES = 10_000_000  # of one trajectory
 MAX_DURATION_S = 86_400  # of one run
 MAX_SAMPLED_VALUES = 100_000_000  # the samples of one trajectory, times its buses and machines
+MAX_SERIES_VALUES = 20_000_000  # the knots of one run's series and noise, times their buses
 MAX_MEMBERS = 10_000_000
 
 

@@ -7,8 +7,6 @@ os.environ.setdefault("EQX_ON_ERROR", "nan")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
 # Tests patch what is traced, which a stored program would not show. tests/solvers/test_compiled.py turns them on.
 os.environ.setdefault("OFCJAX_CACHE_MB", "0")
-# XLA's older code generator compiles in half the time, to slower code. `make wheel-check` runs the usual one.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest

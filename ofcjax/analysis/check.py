@@ -13,6 +13,7 @@ from ofcjax.analysis.names import machine_names, unit_names
 from ofcjax.analysis.passivity import passive_regulators
 from ofcjax.analysis.potential import convex_potential
 from ofcjax.analysis.stages import Stage, stages
+from ofcjax.analysis.transfer import Transfer
 from ofcjax.control.primal_dual import estimates_demand
 from ofcjax.grid.case import Case
 from ofcjax.system.events import Events
@@ -43,7 +44,7 @@ class Assessment(NamedTuple):
     def problems(self) -> list[Problem]:
         found = [
             Problem(status, feasibility.complaint(self.when, finding))
-            for status, name in (("infeasible", "A3"), ("disconnected", "A1"))
+            for status, name in (("infeasible", "A3"), ("disconnected", "A1"), ("congested", "flows"))
             if (finding := self.findings.get(name)) and finding.fails
         ]
         if self.spectrum is None:
@@ -76,14 +77,17 @@ def check(loop: ClosedLoop, events: Events, until_s: float, case: Case, run: Tra
     `case` supplies the names. A `run` that did not fail supplies the transient for A5, and a guess at the equilibrium.
     """
     first, *later = stages(loop, events, until_s, case)
-    start = _assess(loop, first, start_point(loop), case, None)
+    transfer = Transfer(loop, case, first) if loop.limited_flows else None
+    start = _assess(loop, first, start_point(loop), case, None, transfer)
     if not later:
         return Check(start, None)
-    end = _assess(loop, later[-1], equilibrium(loop, events, later[-1].time_s, run), case, run)
-    return Check(start, end, tuple(feasibility.first_failures(loop, later[:-1], case)))
+    end = _assess(loop, later[-1], equilibrium(loop, events, later[-1].time_s, run), case, run, transfer)
+    return Check(start, end, tuple(feasibility.first_failures(loop, later[:-1], case, transfer)))
 
 
-def _assess(loop: ClosedLoop, stage: Stage, point: Point | None, case: Case, run: Trajectory | None) -> Assessment:
+def _assess(
+    loop: ClosedLoop, stage: Stage, point: Point | None, case: Case, run: Trajectory | None, transfer: Transfer | None
+) -> Assessment:
     controller, units, names = loop.controller, loop.units, unit_names(loop, case)
     speed = math.inf if point is None else float(point.state.system_speed)
     if point is not None and abs(speed) < _NOMINAL_RAD_PER_S:
@@ -92,6 +96,8 @@ def _assess(loop: ClosedLoop, stage: Stage, point: Point | None, case: Case, run
     if controller is not None and units is not None:
         findings += [feasibility.connected(controller, units, stage, names), feasibility.convex(units, names)]
         findings += [feasibility.capacity(units, stage), feasibility.tau_within_bound(controller, units, names)]
+    if transfer:
+        findings.append(transfer.within_reach(stage))
     if point is None:
         return Assessment(stage.when, {finding.name: finding for finding in findings})
     findings += [

@@ -7,9 +7,11 @@ from scipy.sparse.csgraph import connected_components
 from ofcjax.analysis.finding import Finding, not_applicable, tested
 from ofcjax.analysis.names import listed, unit_names
 from ofcjax.analysis.stages import Stage, stages
+from ofcjax.analysis.transfer import Transfer
 from ofcjax.control.base import AbstractController, Units
 from ofcjax.control.dispatch import curvature_range
 from ofcjax.control.primal_dual import estimates_demand, tau_bound
+from ofcjax.errors import megawatts
 from ofcjax.grid.case import BASE_MVA, Case
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
@@ -18,29 +20,34 @@ _ROUNDING_MW = 1e-3
 
 
 def assumption_warnings(loop: ClosedLoop, events: Events, until_s: float, case: Case) -> list[str]:
-    """A message for each of A1, A3 and the bound on tau that fails, at the first stage in which it does."""
+    """A message for each of A1, A3, the flows and the bound on tau that fails, at the first stage in which it does."""
     if loop.controller is None or loop.units is None:
         return []
-    warnings = first_failures(loop, stages(loop, events, until_s, case), case)
+    among = stages(loop, events, until_s, case)
+    warnings = first_failures(loop, among, case, Transfer(loop, case, among[0]) if loop.units.flows else None)
     if (tau := tau_within_bound(loop.controller, loop.units, unit_names(loop, case))).fails:
         warnings.append(f"{tau.message}, so stability is not guaranteed. {tau.remedy}")
     return warnings
 
 
-def first_failures(loop: ClosedLoop, among: list[Stage], case: Case) -> list[str]:
-    """A message for the first of these stages that breaks A1, and one for the first that breaks A3."""
+def first_failures(loop: ClosedLoop, among: list[Stage], case: Case, transfer: Transfer | None) -> list[str]:
+    """A message for the first of these stages that breaks A1, for the first that breaks A3, and likewise the flows."""
     if loop.controller is None or loop.units is None:
         return []
     names, failures = unit_names(loop, case), dict[str, str]()
     for stage in among:
-        for finding in connected(loop.controller, loop.units, stage, names), capacity(loop.units, stage):
+        findings = [connected(loop.controller, loop.units, stage, names), capacity(loop.units, stage)]
+        if transfer and not findings[-1].fails and "flows" not in failures:
+            findings.append(transfer.within_reach(stage))
+        for finding in findings:
             if finding.fails:
                 failures.setdefault(finding.name, complaint(stage.when, finding))
     return list(failures.values())
 
 
 def complaint(when: str, finding: Finding) -> str:
-    return f"{when}, {finding.message} (assumption {finding.name}). {finding.remedy}"
+    basis = "on the linearised flows" if finding.name == "flows" else f"assumption {finding.name}"
+    return f"{when}, {finding.message} ({basis}). {finding.remedy}"
 
 
 def connected(controller: AbstractController, units: Units, stage: Stage, names: list[str]) -> Finding:
@@ -81,10 +88,10 @@ def capacity(units: Units, stage: Stage) -> Finding:
     if not stage.online.any():
         return tested("A3", False, "no controlled unit is left in service", "Control more units.", **figures)
     if shortfall > _ROUNDING_MW:
-        remedy = f"Raise max_mw, control more units, or lower load_scale. The shortfall is {_mw(shortfall)}."
+        remedy = f"Raise max_mw, control more units, or lower load_scale. The shortfall is {megawatts(shortfall)}."
         return tested("A3", False, f"{who} reach {most:.0f} MW but {needed:.0f} MW are needed", remedy, **figures)
     if surplus > _ROUNDING_MW:
-        remedy = f"Lower min_mw, control more units, or raise load_scale. The surplus is {_mw(surplus)}."
+        remedy = f"Lower min_mw, control more units, or raise load_scale. The surplus is {megawatts(surplus)}."
         message = f"{who} give at least {least:.0f} MW but {needed:.0f} MW are needed"
         return tested("A3", False, message, remedy, **figures)
     return tested("A3", True, f"{who} span {least:.0f} to {most:.0f} MW, and {needed:.0f} MW are needed", "", **figures)
@@ -107,7 +114,3 @@ def tau_within_bound(controller: AbstractController, units: Units, names: list[s
         tau=dict(zip(names, tau.tolist(), strict=True)),
         bound=dict(zip(names, bound.tolist(), strict=True)),
     )
-
-
-def _mw(power: float) -> str:
-    return f"{power:.0f} MW" if power >= 10 else f"{power:.2g} MW"

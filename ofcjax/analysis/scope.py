@@ -27,6 +27,7 @@ def as_in_the_proofs(point: Point) -> Finding:
         "the controller is not the paper's distributed one": paper is None,
         "the demand is predicted with an error": paper and paper.demand == "predicted" and paper.prediction_error,
         "messages are delayed": paper and paper.delay_s is not None,
+        "flows have limits": loop.limited_flows,
         "the network has losses or phase shifts": conditions.admittance.conductance.any(),
         "the grid is in several islands": len(np.unique(conditions.island[conditions.live])) > 1,
         "loads depend on voltage": any(load.current.any() or load.impedance.any() for load in loads),

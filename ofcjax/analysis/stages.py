@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float
 from ofcjax.analysis.names import link_names, listed, machine_names
 from ofcjax.grid.case import Case
 from ofcjax.solvers.compiled import jit
-from ofcjax.system.conditions import conditions_at
-from ofcjax.system.events import Events
+from ofcjax.system.conditions import closed_branches, conditions_at
+from ofcjax.system.events import Events, rounded_up
 from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.simulate import standard_events
 
 
 class Stage(NamedTuple):
@@ -24,36 +25,55 @@ class Stage(NamedTuple):
     online: Bool[np.ndarray, " unit"]
     link_up: Bool[np.ndarray, " link"]
     needed: float  # the power that the units must give for nominal frequency, with voltages as at the start
+    # For the flows: the branches in service, and what each bus injects besides its controlled units.
+    closed: Bool[np.ndarray, " branch"] | None = None
+    injection: Float[np.ndarray, " bus"] | None = None
 
 
 def stages(loop: ClosedLoop, events: Events, until_s: float, case: Case) -> list[Stage]:
-    """The start, and then one stage for each instant at which something happens."""
-    times = np.unique(np.concatenate([[-1.0], *events.instants]))
+    """The start, and then one stage for each instant at which something happens, or a series is at an extreme."""
+    times = np.unique(np.concatenate([[-1.0], *events.instants, _turning_points(events, until_s)]))
     times = times[times < until_s]
-    online, link_up, needed = jax.device_get(_duties(loop, events, times))
+    duties = jax.device_get(_duties(loop, standard_events(loop, events), np.resize(times, rounded_up(len(times), 16))))
     return [
-        Stage(float(time_s), _when(loop, events, time_s, case), online[k] > 0, link_up[k] > 0, float(needed[k]))
-        for k, time_s in enumerate(times)
+        Stage(time_s, _when(loop, events, time_s, case), online, link_up, float(needed), *network)
+        for time_s, online, link_up, needed, *network in zip(times.tolist(), *duties, strict=False)
     ]
 
 
 @jit
-def _duties(loop: ClosedLoop, events: Events, times: Float[np.ndarray, " stage"]) -> tuple[Array, Array, Array]:
+def _duties(loop: ClosedLoop, events: Events, times: Float[np.ndarray, " stage"]) -> tuple[Array, ...]:
     if (faults := events.line_faults) is not None:  # what lasts of a fault is its open line
         events = dataclasses.replace(events, line_faults=faults._replace(time_s=faults.clear_s))
     point, network, controlled = loop.point, loop.network, np.array(loop.controlled, int)
     machine_bus = network.topology.machine_bus
 
-    def duty(time_s: Array) -> tuple[Array, Array, Array]:
+    def duty(time_s: Array) -> tuple[Array, ...]:
         conditions = conditions_at(loop, events, time_s)
         online, island = conditions.online[controlled], conditions.island
         served = jnp.zeros_like(point.voltage).at[island[machine_bus[controlled]]].max(online)[island]
         current = network.currents(conditions.admittance, point.voltage, point.angle)[0]
-        drawn = point.voltage * (conditions.active_load.drawn(point.voltage) + current)
+        load = point.voltage * conditions.active_load.drawn(point.voltage)
         others = (conditions.online * point.active_power).at[controlled].set(0)
-        return online, conditions.link_up, served @ drawn - served[machine_bus] @ others
+        duties = (
+            online > 0,
+            conditions.link_up > 0,
+            served @ (load + point.voltage * current) - served[machine_bus] @ others,
+        )
+        if not loop.limited_flows:
+            return duties
+        return *duties, closed_branches(loop, events, time_s), conditions.live * (-load).at[machine_bus].add(others)
 
     return jax.lax.map(duty, times)
+
+
+def _turning_points(events: Events, until_s: float) -> Float[np.ndarray, " time"]:
+    """When the load of the series is least, and greatest, and its last knot in the run."""
+    if not events.knots:
+        return np.zeros(0)
+    knot_s, total = np.asarray(events.tables["load_series"].knot_s), np.sum(events.tables["load_series"].mw, axis=0)
+    total = np.asarray(total)[knot_s < until_s]
+    return knot_s[np.array([total.argmin(), total.argmax(), len(total) - 1])] if len(total) else np.zeros(0)
 
 
 def _when(loop: ClosedLoop, events: Events, time_s: float, case: Case) -> str:
@@ -66,5 +86,7 @@ def _when(loop: ClosedLoop, events: Events, time_s: float, case: Case) -> str:
     trips, links = jax.device_get((events.generator_trips, events.link_switchings))
     causes = [f"{machine_names(case)[trips.machine[row]]} trips" for row in now(trips)]
     causes += [f"link {link_names(loop, case)[links[1][row]]} is lost" for row in now(links) if not links.closed[row]]
-    causes += ["the load changes"] * bool(len(now(events.load_steps)))
+    turning = events.load_series is not None and time_s in np.asarray(events.load_series.knot_s)
+    ramped = events.load_ramps is not None and time_s in np.asarray(events.load_ramps.end_s)
+    causes += ["the load changes"] * bool(len(now(events.load_steps)) or ramped or turning)
     return f"after {listed(causes) or 'the event'} at {time_s:g} s"

@@ -3,11 +3,11 @@
 import atexit
 import gc
 import os
-import sys
 import tempfile
 import warnings
 from pathlib import Path
 
+from ofcjax.cache import usual_folder
 from ofcjax.cli import terminal
 from ofcjax.errors import InputError
 
@@ -44,22 +44,12 @@ def start_jax(device: str = "auto", precision: str = "float64") -> None:
 
 
 def _cache_folder() -> Path | None:
-    """OFCJAX_CACHE_DIR, where an empty value means no cache, or else the user's own cache folder."""
-    chosen = os.environ.get("OFCJAX_CACHE_DIR")
-    if chosen == "":
-        return None
     try:
-        folder = Path(chosen) if chosen else _user_cache() / "ofcjax"
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        if folder := usual_folder(os.environ.get("OFCJAX_CACHE_DIR")):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError) as error:
         terminal.warn([f"compiled code cannot be kept between runs ({error}). Set OFCJAX_CACHE_DIR to a folder."])
+        warnings.filterwarnings("ignore", "programs are traced again")
         return None
     return folder
-
-
-def _user_cache() -> Path:
-    variable, usual = {"win32": ("LOCALAPPDATA", "AppData/Local"), "darwin": ("XDG_CACHE_HOME", "Library/Caches")}.get(
-        sys.platform, ("XDG_CACHE_HOME", ".cache")
-    )
-    return Path(os.environ.get(variable) or Path.home() / usual)

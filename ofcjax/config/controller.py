@@ -4,10 +4,11 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import ConfigDict, Field, PlainValidator, PrivateAttr, model_validator
 
 from ofcjax.config.section import (
     BadKey,
+    BusPair,
     Identifier,
     Link,
     NonNegative,
@@ -38,6 +39,31 @@ class UnitSection(Section):
         return self
 
 
+class FlowSection(Section):
+    """The sum of the powers that enter the `lines`, each at the first bus named and over all its circuits."""
+
+    lines: Annotated[list[BusPair], Field(min_length=1)]
+    min_mw: float | None = None
+    max_mw: float | None = None
+
+    @model_validator(mode="after")
+    def _limits_in_order(self) -> Self:
+        if self.min_mw is None and self.max_mw is None:
+            raise BadKey("is missing. Give max_mw, min_mw or both; equal values hold a schedule.", "max_mw")
+        if self.min_mw is not None and self.max_mw is not None and self.min_mw > self.max_mw:
+            raise BadKey(f"is {self.max_mw:g}, which is below min_mw ({self.min_mw:g})", "max_mw")
+        return self
+
+
+def _areas(value: Any) -> Any:
+    if isinstance(value, bool) or value == "case":
+        return "case" if value else None
+    lists = isinstance(value, list) and all(isinstance(area, list) and area for area in value)
+    if lists and value and all(type(bus) is int for area in value for bus in area):
+        return value
+    raise ValueError('must be "case", or a list of buses for each area, as in [[1, 2, 3], [4, 5]]')
+
+
 class ControllerSection(Section):
     """The keys of every built-in law are known whatever the `kind`, so that changing it is a one-word edit."""
 
@@ -56,8 +82,12 @@ class ControllerSection(Section):
     k_z: OneOrEach[Positive] = 1.0
     k_gamma: OneOrEach[Positive] = 1.0
     tau: OneOrEach[Positive] = 1.0
+    flows: Annotated[list[FlowSection], Field(max_length=1000)] = Field(default_factory=list)
+    k_flow: OneOrEach[Positive] = 1.0
     k_f: Positive | None = None  # this, k_i and k_c follow from the grid by default
     r: OneOrEach[NonNegative] = 1.0
+    areas: Annotated[Literal["case"] | list[list[int]] | None, PlainValidator(_areas)] = None
+    bias_mw_per_hz: OneOrEach[Positive] | None = None  # by default each area's own droop and damping
     k_i: OneOrEach[Positive] | None = None
     k_c: OneOrEach[Positive] | None = None
 

@@ -22,6 +22,10 @@ class LimitsSection(Section):
     dispatch_settling_s: NonNegative | None = None
     ramp_mw_per_s: Positive | None = None
     limit_excess_mw: NonNegative | None = None
+    dip_hz: Positive | None = None
+    rms_hz: Positive | None = None
+    mileage_mw: Positive | None = None
+    flow_excess_mw: NonNegative | None = None
 
 
 class EnsembleSection(Section):
@@ -44,11 +48,9 @@ class EnsembleSection(Section):
             raise ValueError("needs a table of members, outages, or the number of members to draw")
         if len(given) > 1:
             raise BadKey(f"cannot go with {given[0]}, which already says how many members there are", given[1])
-        if self.members and not (self.events or self.uncertainty):
-            raise BadKey("would all be alike. Add [[ensemble.events]], inertia, damping or load_level.", "members")
         if "outage_time_s" in self.model_fields_set and not self.outages:
             raise BadKey("has no effect without outages", "outage_time_s")
-        if (drawn := sum(event.count for event in self.events)) > _MOST_DRAWN:
+        if (drawn := sum(getattr(event, "count", 1) for event in self.events)) > _MOST_DRAWN:
             raise BadKey(f"{drawn:,} drawn events a member are more than the limit of {_MOST_DRAWN:,}", "events")
         return self
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
+from ofcjax.config.events import LoadNoise, LoadSeries
 from ofcjax.config.sampling import Choice, Distribution, Normal, Uniform
 from ofcjax.config.section import BadKey, BusPair, Link, Positive, Section, Whole
 
@@ -91,6 +92,13 @@ class LoadSteps(_AtBuses):
     mvar: RandomAmount = 0.0
 
 
+class LoadRamps(_AtBuses):
+    kind: Literal["load-ramp"]
+    mw: RandomAmount
+    mvar: RandomAmount = 0.0
+    duration_s: RandomPositive
+
+
 class GeneratorTrips(_AtBuses):
     kind: Literal["generator-trip"]
 
@@ -113,6 +121,5 @@ class LinkLosses(_RandomEvent):
     links: Annotated[list[Link], Field(min_length=1)] | None = None
 
 
-RandomEvent = Annotated[
-    LoadSteps | GeneratorTrips | LineTrips | BusFaults | LineFaults | LinkLosses, Field(discriminator="kind")
-]
+Drawn = LoadSteps | LoadRamps | GeneratorTrips | LineTrips | BusFaults | LineFaults | LinkLosses
+RandomEvent = Annotated[Drawn | LoadSeries | LoadNoise, Field(discriminator="kind")]

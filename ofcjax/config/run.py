@@ -1,10 +1,10 @@
 """[run]: how long, how finely and with which solver."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ofcjax.config.section import BadKey, Positive, Section
+from ofcjax.config.section import BadKey, BusPair, Positive, Section
 from ofcjax.limits import MAX_DURATION_S, MAX_SAMPLES
 
 BAND_HZ = 0.005
@@ -14,13 +14,17 @@ Solver = Literal["auto", "adaptive", "kvaerno5"]
 
 
 class RunSection(Section):
-    """The keys are those of `simulate`, so `simulate(loop, events, **dict(section))` works."""
+    """But for `lines`, the keys are those of `simulate`, so `simulate(loop, events, **dict(section))` works."""
 
     until_s: Annotated[float, Field(gt=0, le=MAX_DURATION_S)] = 30.0
     sample_s: Positive = 0.04
     band_hz: Positive = BAND_HZ
     solver: Solver = "auto"
     tolerance: Annotated[float, Field(ge=1e-12, le=0.1)] = TOLERANCE
+    lines: Annotated[list[BusPair], Field(max_length=1000)] = Field(default_factory=list)  # whose flows are written
+
+    def __iter__(self) -> Any:
+        return (pair for pair in super().__iter__() if pair[0] != "lines")
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:

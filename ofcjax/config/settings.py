@@ -45,3 +45,11 @@ class Settings(Section):
         if self.grid.dynamics and self.excitation.model_fields_set:
             raise BadKey("sets the built-in exciter, but with dynamics the exciters are the DYR file's", "excitation")
         return self
+
+    @model_validator(mode="after")
+    def _members_differ(self) -> Self:
+        ensemble, noisy = self.ensemble, any(event.kind == "load-noise" for event in self.events)
+        if ensemble and ensemble.members and not (ensemble.events or ensemble.uncertainty or noisy):
+            cause = "would all be alike. Add [[ensemble.events]], inertia, damping or load_level."
+            raise BadKey(cause, "ensemble", "members")
+        return self

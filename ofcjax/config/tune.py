@@ -50,6 +50,9 @@ class WeightsSection(Section):
     dispatch_settling_s: NonNegative = 0.0
     ramp_mw_per_s: NonNegative = 0.0
     limit_excess_mw: NonNegative = 0.0
+    rms_hz: NonNegative = 0.0
+    mileage_mw: NonNegative = 0.0
+    flow_excess_mw: NonNegative = 0.0
 
     @model_validator(mode="after")
     def _something_to_minimise(self) -> Self:
@@ -64,6 +67,9 @@ class TuneLimitsSection(Section):
     dispatch_settling_s: Limit = "start"
     ramp_mw_per_s: Limit = "start"
     limit_excess_mw: Limit = "none"
+    rms_hz: Limit = "none"
+    mileage_mw: Limit = "none"
+    flow_excess_mw: Limit = "none"
     tail: Share = 1.0
     min_damping_ratio: Annotated[float, Field(ge=0, lt=1)] = 0.0
     min_decay_per_s: NonNegative = 0.0

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ofcjax.control.dispatch import AbstractCost, economic_dispatch
+from ofcjax.control.flows import Areas, FlowLimits
 
 PerGenerator = Float[Array, " unit"]  # a value for each controlled unit
 PerUnit = PerGenerator  # its earlier name
@@ -29,6 +30,8 @@ class Units(eqx.Module):
     droop_gain: PerGenerator  # k_g; zero for a unit whose own governor supplies the droop
     droop_rate: PerGenerator  # k_ω, 1/s
     links: tuple[tuple[int, int], ...] = eqx.field(static=True)  # pairs of positions among the units
+    flows: FlowLimits | None = None
+    areas: Areas | None = None
 
     @property
     def incidence(self) -> Float[Array, "unit link"]:
@@ -55,6 +58,8 @@ class Measurements(NamedTuple):
     link_up: PerLink  # 1 working, 0 lost or attached to a tripped unit
     # What a governor's deadband leaves of ω; None where there is no deadband.
     governed_speed: PerGenerator | None = None
+    flows: Float[Array, " flow"] | None = None  # over each interface of `Units.flows`
+    exports: Float[Array, " area"] | None = None  # of each of `Units.areas`, beyond what it was at the start
 
 
 class Bounds(NamedTuple):

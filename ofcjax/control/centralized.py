@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from ofcjax.control import delay, multipliers
 from ofcjax.control.base import AbstractController, Bounds, Measurements, PerGenerator, Units
 from ofcjax.control.defaults import usual
-from ofcjax.control.multipliers import positive
+from ofcjax.control.projection import positive
 
 
 class CentralizedState(NamedTuple):

@@ -71,6 +71,25 @@ class FunctionCost(AbstractCost):
         return self.function(power)
 
 
+class TolledCost(AbstractCost):
+    """A cost, and a toll on each unit's power for what it adds to congested flows."""
+
+    cost: AbstractCost
+    toll: Float[ArrayLike, " unit"]
+
+    def __call__(self, power: Float[Array, " unit"]) -> Float[Array, " unit"]:
+        return self.cost(power) + self.toll * power
+
+    @property
+    def price_scale(self) -> Float[ArrayLike, ""]:
+        return self.cost.price_scale
+
+    def power_at(
+        self, price: Float[ArrayLike, "*#unit"], minimum: Float[Array, " unit"], maximum: Float[Array, " unit"]
+    ) -> Float[Array, " unit"]:
+        return self.cost.power_at(jnp.subtract(price, self.toll), minimum, maximum)
+
+
 @jit
 def curvature_range(
     cost: AbstractCost, minimum: Float[Array, " unit"], maximum: Float[Array, " unit"]

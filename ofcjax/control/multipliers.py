@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from ofcjax.control.base import Measurements, PerGenerator, Units
 from ofcjax.control.dispatch import AbstractCost
+from ofcjax.control.projection import projected
 
 
 def gradient(
@@ -31,13 +32,3 @@ def rates(
         seen.online * gain * projected(units.minimum - seen.power, gamma_minus),
         seen.online * gain * projected(seen.power - units.maximum, gamma_plus),
     )
-
-
-def projected(rate: PerGenerator, multiplier: PerGenerator) -> PerGenerator:
-    """The paper's [x]⁺_γ, which keeps a multiplier from turning negative."""
-    return jnp.where((multiplier > 0) | (rate > 0), rate, 0)
-
-
-def positive(multiplier: PerGenerator) -> PerGenerator:
-    """Unlike `maximum`, this has no derivative at 0, so a multiplier that returns to 0 forgets its past."""
-    return jnp.where(multiplier > 0, multiplier, 0)

@@ -10,7 +10,8 @@ from ofcjax.control import delay, multipliers
 from ofcjax.control.base import AbstractController, Bounds, Measurements, PerGenerator, PerLink, Units, shares
 from ofcjax.control.defaults import usual
 from ofcjax.control.dispatch import curvature_range
-from ofcjax.control.multipliers import positive
+from ofcjax.control.flows import FlowPrices, PerFlow
+from ofcjax.control.projection import positive
 from ofcjax.errors import InputError
 
 
@@ -20,6 +21,7 @@ class PrimalDualState(NamedTuple):
     gamma_minus: PerGenerator  # the multiplier of the lower limit
     gamma_plus: PerGenerator  # the multiplier of the upper limit
     transit: delay.Transit | None = None  # μ on its way to the neighbours
+    flow: FlowPrices | None = None
 
 
 class PrimalDual(AbstractController):
@@ -37,6 +39,7 @@ class PrimalDual(AbstractController):
     prediction_error: float = eqx.field(static=True, default=0.0)
     delay_s: delay.Delay = None
     split: PerGenerator | None = None  # weights by which measured demand is shared into virtual loads; equal by default
+    k_flow: PerFlow | None = None  # 1 by default, and None where no flow is limited
 
     def __check_init__(self) -> None:
         if self.demand not in ("estimated", "measured", "predicted"):
@@ -45,12 +48,18 @@ class PrimalDual(AbstractController):
     def start(self, units: Units) -> PrimalDualState:
         mu = jnp.full_like(units.setpoint, -units.start_price)
         z = jnp.zeros(len(units.links), mu.dtype)
-        return PrimalDualState(mu, z, *multipliers.at_rest(units), delay.at_rest(mu, self.delay_s))
+        flow = units.flows.at_rest(self.delay_s) if units.flows else None
+        return PrimalDualState(mu, z, *multipliers.at_rest(units), delay.at_rest(mu, self.delay_s), flow)
 
     def derivative(
         self, state: PrimalDualState, seen: Measurements, units: Units
     ) -> tuple[PerGenerator, PrimalDualState]:
         gradient = multipliers.gradient(units.cost, seen.power, state.mu, state.gamma_minus, state.gamma_plus)
+        flow = None
+        if units.flows and (prices := state.flow) and seen.flows is not None:
+            price, sending = delay.delayed(prices.transit, prices.net, self.delay_s)
+            gradient += units.flows.tolls(price)
+            flow = units.flows.rates(prices, seen.flows, 1.0 if self.k_flow is None else self.k_flow, sending)
         gamma_minus, gamma_plus = multipliers.rates(self.k_gamma, state.gamma_minus, state.gamma_plus, seen, units)
         received, transit = delay.delayed(state.transit, state.mu, self.delay_s)
         disagreement = seen.link_up * (units.incidence.T @ received)
@@ -61,14 +70,17 @@ class PrimalDual(AbstractController):
             gamma_minus=gamma_minus,
             gamma_plus=gamma_plus,
             transit=transit,
+            flow=flow,
         )
 
     def limit(self, state: PrimalDualState) -> PrimalDualState:
-        return state._replace(gamma_minus=positive(state.gamma_minus), gamma_plus=positive(state.gamma_plus))
+        flow = state.flow and state.flow._replace(upper=positive(state.flow.upper), lower=positive(state.flow.lower))
+        return state._replace(gamma_minus=positive(state.gamma_minus), gamma_plus=positive(state.gamma_plus), flow=flow)
 
     def tunable(self, units: Units) -> dict[str, Bounds]:
         """k_gamma is left out: it has no effect until a unit meets a limit."""
         gains = {name: Bounds() for name in ("k_p", "k_mu", "k_z") if np.size(getattr(self, name))}
+        gains |= {"k_flow": Bounds()} if units.flows and self.k_flow is not None else {}
         return gains | {"tau": Bounds(upper=tau_bound(units))} if self.demand == "estimated" else gains
 
     def uses_links(self, units: Units) -> bool:

@@ -75,6 +75,10 @@ class AbstractDevice(eqx.Module):
         """Whether it moves the unit's power against the frequency."""
         return self.kind == "governor"
 
+    def stiffness(self, base_mva: Values, nominal_speed: float) -> Values | float:
+        """The power that its droop or its damping adds for a lasting fall of the frequency by 1 p.u., within limits."""
+        return getattr(self, "d", 0.0) if self.kind == "machine" else 0.0
+
     def power_range(self) -> tuple[Bound, Bound]:
         """The least and the greatest power that a converter's controls let it be asked for."""
         return -np.inf, np.inf

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from ofcjax.devices.base import AbstractMachine, AbstractRegulator, Record
 from ofcjax.devices.blocks import deadband
 from ofcjax.devices.step_up import StepUps
+from ofcjax.grid.case import BASE_MVA
 
 _AT_REST = 1e-8  # rad/s
 
@@ -140,6 +141,14 @@ class Devices(eqx.Module):
     @property
     def has_droop(self) -> Bool[np.ndarray, " machine"]:
         return self.per_unit(lambda model: model.has_droop(), False, np.logical_or)
+
+    def stiffness(self, nominal_speed: float) -> Float[np.ndarray, " machine"]:
+        """Each unit's droop and damping, in p.u. on 100 MVA for 1 rad/s."""
+        rating, total = np.asarray(self.rating), np.zeros(len(self.rating))
+        for group in self.groups:
+            members = list(group.members)
+            total[members] += np.asarray(group.model.stiffness(BASE_MVA * rating[members], nominal_speed))
+        return total * rating / nominal_speed
 
     @property
     def power_range(self) -> tuple[Float[np.ndarray, " machine"], Float[np.ndarray, " machine"]]:

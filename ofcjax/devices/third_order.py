@@ -32,6 +32,9 @@ class ThirdOrder(AbstractMachine):
     td0_transient_s: Values = seconds("T'd0, open-circuit time constant of the field", above=0)
     damping_per_s: Values = quantity("1/s", "D/M", at_least=0)
 
+    def stiffness(self, base_mva: Values, nominal_speed: float) -> Values:
+        return 2 * self.h_s * self.damping_per_s
+
     def start(self, terminal: Terminal, p: Values, q: Values) -> tuple[MachineState, dict[str, Values]]:
         in_phase = terminal.voltage + self.xd_transient * q / terminal.voltage
         across = self.xd_transient * p / terminal.voltage
@@ -97,6 +100,9 @@ class Droop(AbstractGovernor):
     gain: Values = quantity("p.u./rad", "k_g; the droop is k_ω/(k_g·ω_s)", at_least=0)
     rate: Values = quantity("1/s", "k_ω", above=0)
     limits: tuple[Values, Values] | None = None  # PMIN and PMAX; a unit that starts beyond one stops at its start
+
+    def stiffness(self, base_mva: Values, nominal_speed: float) -> Values:
+        return nominal_speed * self.gain / self.rate
 
     def start(self, rest: Signals) -> DroopState:
         return DroopState(rest.mechanical_power)

@@ -12,21 +12,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ofcjax.ensemble.job import FAN_MEMBERS, STATUSES, Chunk
+from ofcjax.ensemble.job import FAN_MEMBERS, NUMBERS, STATUSES, Chunk
 from ofcjax.errors import InputError
 from ofcjax.store.folder import RERUN, OutputFolder, atomic, listed_figures
 from ofcjax.store.method import Method
 from ofcjax.store.summary import FORMAT_VERSION, strict_json, versions
-from ofcjax.system.metrics import Metrics
 
 FOLDER, MANIFEST = "batches", "run.json"
 PENDING = "batches-new"  # those of a run that is to replace a finished one
 
 _FINISHED = ("summary.json", "members.csv", "report.html")
 _NAME = re.compile(r"(\d+)-(\d+)\.npz")  # the position of the first member, and of the one after the last
-_NUMBERS = (*Metrics._fields, "failed_at_s")
 # Far finer than the solver's error, and far coarser than the rounding that differs from one processor to another.
-_ROW = ",".join(["%d", "%s", *("%.8f" if "_hz" in name else "%.6f" for name in _NUMBERS)]) + "\n"
+_ROW = ",".join(["%d", "%s", *("%.8f" if "_hz" in name else "%.6f" for name in NUMBERS)]) + "\n"
 
 
 class Archive:
@@ -78,6 +76,11 @@ class Archive:
             if not _intact(file):
                 warnings.append(f"{file} is damaged, so its members are computed again")
                 file.unlink()
+        if lacking := [name for name in NUMBERS if any(name not in _columns_of(file) for _, file in self._files())]:
+            warnings.append(
+                f"some members were stored by a release without {', '.join(lacking)}. Those cells stay empty, and "
+                "those metrics have no statistics or limits. Give --force in place of --resume to compute them."
+            )
         return warnings
 
     def add(self, chunk: Chunk) -> None:
@@ -103,7 +106,7 @@ class Archive:
     def write_table(self, folder: OutputFolder) -> None:
         """members.csv, with empty cells for what never settled or does not apply."""
         folder.adopt(FOLDER, self.path)
-        header, labels = ("member", "status", *_NUMBERS), np.array(STATUSES, object)
+        header, labels = ("member", "status", *NUMBERS), np.array(STATUSES, object)
         with folder.writing("members.csv") as path, open(path, "w", encoding="utf-8", newline="") as file:
             file.write(",".join(header) + "\n")
             for member, status, *numbers in self._read(header, self.members):
@@ -116,7 +119,8 @@ class Archive:
         for span, file in self._files():
             if span.start <= reached < min(span.stop, count):
                 with np.load(file) as arrays:
-                    yield [arrays[name][reached - span.start : count - span.start] for name in names]
+                    columns = (arrays[name] if name in arrays else np.full(len(span), np.nan) for name in names)
+                    yield [column[reached - span.start : count - span.start] for column in columns]
                 reached = span.stop
         if reached < count:
             raise InputError(f"lacks the member at position {reached:,}. Give --resume to compute it.", self.out)
@@ -150,6 +154,11 @@ class Archive:
         """Remove what a kill left half written."""
         for file in (*self.out.glob(".*.partial"), *self.path.glob(".*.partial")):
             file.unlink(missing_ok=True)
+
+
+def _columns_of(file: Path) -> list[str]:
+    with np.load(file) as arrays:
+        return arrays.files
 
 
 def _intact(file: Path) -> bool:

@@ -2,8 +2,8 @@
 
 import dataclasses
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +33,8 @@ STATUSES = (
 )
 ROUTES = ("none", "adaptive", "fast", "refined")
 OK, NO_START, NOT_FINITE = range(3)
+# The columns of members.csv after the member and its status. New ones go at the end.
+NUMBERS = (*Metrics._fields[:7], "failed_at_s", *Metrics._fields[7:])
 
 
 class Chunk(NamedTuple):
@@ -56,7 +58,7 @@ class Chunk(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Job:
     loop: ClosedLoop
-    variants: Callable[[Factors], ClosedLoop]  # raises an `InputError` for a member that cannot start
+    variants: Callable[[Factors], Iterable[ClosedLoop | InputError]]  # the second for a member that cannot start
     until_s: float
     times_s: Float[np.ndarray, " time"]
     options: Mapping[str, Any]  # the other keywords of `MemberSolver`
@@ -89,10 +91,7 @@ class Worker:
         """The members that have a start point, and their loops if they have their own."""
         if members.factors is None:
             return np.arange(len(members.id)), None
-        loops = {}
-        for member, factors in enumerate(zip(*members.factors, strict=True)):
-            with suppress(InputError):
-                loops[member] = self.job.variants(Factors(*factors))
+        loops = {k: loop for k, loop in enumerate(self.job.variants(members.factors)) if isinstance(loop, ClosedLoop)}
         return np.array(list(loops), int), list(loops.values())
 
 

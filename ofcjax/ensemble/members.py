@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ofcjax.config.sampling import Distribution, Positions, Sampling, Uniforms, uniforms
+from ofcjax.ensemble.noise import Noise, with_noise
 from ofcjax.errors import InputError
 from ofcjax.limits import MAX_MEMBERS, check_limit
-from ofcjax.system.events import Events
+from ofcjax.system.events import TIME_COLUMNS, Events, LoadSeries
 
 Selection = int | Sequence[int] | Positions  # the first so many members, or those at these positions
 
@@ -60,7 +61,7 @@ class Listed:
 class Drawn:
     """One row of a table of `Events` for each member, with a distribution for each column.
 
-    The distribution given for `clear_s` is that of the fault's duration.
+    The distribution given for `clear_s` or `end_s` is that of a duration.
     """
 
     name: str
@@ -73,8 +74,9 @@ class Drawn:
 
     def take(self, positions: Positions, source: Uniforms) -> Any:
         rows = self.rows._make(_draw(column, positions, source)[:, None] for column in self.rows)
-        if "clear_s" in rows._fields:
-            rows = rows._replace(clear_s=rows.time_s + rows.clear_s)
+        rows = rows._replace(
+            **{key: rows.time_s + getattr(rows, key) for key in TIME_COLUMNS[1:] if key in rows._fields}
+        )
         return rows if self.probability == 1 else _only(rows, next(source)[:, None] < self.probability)
 
 
@@ -90,6 +92,7 @@ class Ensemble:
     sampling: Sampling = "plain"
     seed: int = 0
     warnings: tuple[str, ...] = ()
+    noises: tuple[Noise, ...] = ()
 
     def __len__(self) -> int:
         return self.size
@@ -97,19 +100,20 @@ class Ensemble:
     @property
     def random(self) -> bool:
         """Whether the seed matters."""
-        return bool(self.uncertainty) or any(isinstance(part, Drawn) for part in self.parts)
+        return bool(self.uncertainty or self.noises) or any(isinstance(part, Drawn) for part in self.parts)
 
     def members(self, which: Selection) -> Members:
         positions = self._positions(which)
         source, tables = uniforms(self.sampling, self.seed, positions), defaultdict(list)
         for name, rows in self.common.tables.items():
-            tables[name].append(jax.tree.map(lambda column: np.tile(column, (len(positions), 1)), rows))
+            tables[name].append(jax.tree.map(lambda column: np.repeat(column[None], len(positions), axis=0), rows))
         for part in self.parts:
             tables[part.name].append(part.take(positions, source))
         events = Events(**{name: jax.tree.map(lambda *c: np.hstack(c), *parts) for name, parts in tables.items()})
         drawn = {name: _draw(spread, positions, source) for name, spread in self.uncertainty.items()}
         factors = Factors(*(drawn.get(name, np.ones(len(positions))) for name in Factors._fields)) if drawn else None
-        return Members(positions if self.ids is None else self.ids[positions], events, factors)
+        ids = positions if self.ids is None else self.ids[positions]
+        return Members(ids, with_noise(events, self.noises, ids), factors)
 
     def member(self, id: int) -> Members:
         """The one with this number in members.csv, with no leading axis and no padding."""
@@ -143,9 +147,9 @@ def _draw(distribution: Distribution, positions: Positions, source: Uniforms) ->
 
 
 def _only(rows: Any, happens: np.ndarray) -> Any:
-    times = {key: np.where(happens, getattr(rows, key), np.inf) for key in ("time_s", "clear_s") if key in rows._fields}
+    times = {key: np.where(happens, getattr(rows, key), np.inf) for key in TIME_COLUMNS if key in rows._fields}
     return rows._replace(**times)
 
 
 def _that_happen(rows: Any) -> Any:
-    return rows._make(column[np.isfinite(rows.time_s)] for column in rows)
+    return rows if isinstance(rows, LoadSeries) else rows._make(column[np.isfinite(rows.time_s)] for column in rows)

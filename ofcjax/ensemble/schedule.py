@@ -22,8 +22,8 @@ class Schedule:
 
     def __init__(self, job: Job, ensemble: Ensemble, missing: Iterable[range]) -> None:
         self.ensemble, self.missing = ensemble, deque(missing)
-        rows = sum(table.time_s.size for table in ensemble.members(1).events.tables.values())
-        self.most = min(_MOST_MEMBERS, _MOST_ROWS // rows)
+        rows = sum(table[-1].size for table in ensemble.members(1).events.tables.values())
+        self.most = min(_MOST_MEMBERS, max(_MOST_ROWS // rows, 1))
         self.size = self.least = jax.local_device_count() * (64 if job.loop.network.topology.buses <= 100 else 16)
         self._before_s = math.inf
 

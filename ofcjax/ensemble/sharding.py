@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ofcjax.solvers.compiled import jit
+from ofcjax.solvers.compiled import jit_fully
 
 _EACH, _ALL = PartitionSpec("member"), PartitionSpec()
 
@@ -85,7 +85,7 @@ class _Program:
     mesh: Mesh
 
 
-@jit
+@jit_fully
 def _mapped(program: _Program, arrays: list, batch: Any) -> Any:
 
     def on_one_device(arrays: list, batch: Any) -> Any:

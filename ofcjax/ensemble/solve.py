@@ -1,8 +1,8 @@
 """Running any set of members, each on the cheapest path that meets the tolerance.
 
-Members of load steps alone start on the fast path. One whose error estimate is too large is run again with finer
-steps, among others like it, and finally on the adaptive path, where faults and trips go at once. The path and the
-shape of the batch depend on the member alone, and so does its result.
+Members of load steps alone share a ladder of steps. One whose error estimate is too large is run again with finer
+steps, among others like it. The other members choose their own steps on the second fast path. Those that neither can
+follow take the adaptive one. The path and the shape of the batch depend on the member alone, and so does its result.
 """
 
 import math
@@ -17,16 +17,22 @@ from jaxtyping import Array, Float, Int
 
 from ofcjax.config.run import BAND_HZ, Solver
 from ofcjax.ensemble.sharding import Sharded, each, join, rows
-from ofcjax.system.batch import StepSchedule, simulate_batch, step_schedule
-from ofcjax.system.events import Events, LoadSteps
+from ofcjax.system.batch import StepSchedule, ladder_for, simulate_batch, step_schedule
+from ofcjax.system.events import Events, LoadSteps, standardised
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.members import fast_instants
+from ofcjax.system.members import routes
 from ofcjax.system.metrics import Metrics, Response
 from ofcjax.system.simulate import Status, simulate
+from ofcjax.system.varied import blocks_for, simulate_varied
 
 ADAPTIVE = 3  # the path of a member is this, or its level of refinement on the fast path, counted up to 2
 PATHS = ("fast", "refined", "refined", "adaptive")  # the name of each in a summary; see `job.ROUTES`
 ADAPTIVE_TOLERANCE = 1e-3
+
+_LEAST_ROWS = 4  # to which each table of events is padded, so that other events need no new program
+
+# What a fast path gives: the metrics, the deviation at `times_s`, and the estimated error over the tolerance.
+Found = tuple[Metrics, Float[np.ndarray, "member time"], Float[np.ndarray, " member"]]
 
 
 class Outcomes(NamedTuple):
@@ -62,8 +68,11 @@ class MemberSolver:
         self.band_hz, self.tolerance = np.asarray(band_hz), np.asarray(tolerance)
         self.times_s = np.zeros(0) if times_s is None else times_s
         self.devices, self.width = devices or jax.local_devices(), width
-        self._ladder = cache(lambda level: step_schedule(loop, until_s, level, padded_to=_padding(loop)))
-        self.fast = cache(self._fast)
+        device = "cpu" if self.devices[0].platform == "cpu" else "accelerator"
+        self._schedule = cache(
+            lambda level: step_schedule(loop, ladder_for(until_s, level, _padding(loop)), False, device)
+        )
+        self._on_ladder, self._varied = cache(self._ladder_program), cache(self._varied_program)
         shared = (loop, until_s, self.band_hz, self.tolerance, solver, self.times_s)
         self.stragglers: Callable[[Any], Outcomes]
         self.adaptive: Callable[[Any], Outcomes]
@@ -76,37 +85,64 @@ class MemberSolver:
 
     def __call__(self, members: Events, loops: Sequence[ClosedLoop] | None = None) -> Outcomes:
         """Members that bring their own `loops`, of the same shapes, have no factorisation to share."""
-        members = Events(**jax.device_get(members.tables))
-        instants = fast_instants(members, self.until_s)
-        finest = finest_refinement(self.loop)
-        due = np.where(
-            (instants > 0) & (self.solver == "auto") & (loops is None), 0, finest + 1
-        )  # each one's next level
-        done: list[tuple[np.ndarray, Outcomes]] = []
+        members, own = Events(**jax.device_get(members.tables)), stacked(loops)
+        instants, varied = routes(members, self.until_s, self.solver == "auto", loops is not None)
+        finest, done = finest_refinement(self.loop), list[tuple[np.ndarray, Outcomes]]()
+        due = np.where(instants > 0, 0, finest + 1)  # each one's next level
+
+        def keep(chosen: np.ndarray, path: int, found: Found) -> np.ndarray:
+            metrics, deviation_hz, error = found
+            status, end_s, paths = (np.full(len(chosen), x) for x in (Status.OK, self.until_s, path))
+            done.append(rows((chosen, Outcomes(status, end_s, paths, metrics, deviation_hz)), error <= 1))
+            return error
+
         for level in range(finest + 1):
             for count in np.unique(instants[due == level]).tolist():
                 chosen = np.flatnonzero((due == level) & (instants == count))
-                metrics, deviation_hz, error = self.fast(level, count)(rows(members.load_steps, chosen))
-                status, end_s, path = (
-                    np.full(len(chosen), x) for x in (Status.OK, self.until_s, min(level, ADAPTIVE - 1))
-                )
-                done.append(rows((chosen, Outcomes(status, end_s, path, metrics, deviation_hz)), error <= 1))
+                found = self.on_ladder(level, count, rows(members.load_steps, chosen))
+                error = keep(chosen, min(level, ADAPTIVE - 1), found)
                 # Halving the steps quarters the error.
                 due[chosen] = np.minimum(level + np.ceil(np.log(np.maximum(error, 1)) / math.log(4)), finest + 1)
-        if len(chosen := np.flatnonzero(due > finest)):
-            chosen = chosen[_alike_together(rows(members, chosen))] if loops is None else chosen
-            own = loops and jax.tree.map(lambda *leaves: np.stack(leaves), *eqx.filter(list(loops), eqx.is_array))
-            outcomes = self.adaptive(batch := (rows(members, chosen), own))
-            slow = (outcomes.status == Status.TOO_MANY_STEPS) & (self.adaptive is not self.stragglers)
-            done.append(rows((chosen, outcomes), ~slow))
-            if slow.any():
-                done.append((chosen[slow], self.stragglers(rows(batch, slow))))
+        left = due > finest
+        if len(chosen := np.flatnonzero(varied)):
+            chosen = chosen[_alike_together(rows(members, chosen))]
+            left[chosen] = ~(keep(chosen, 0, self.varied(*rows((members, own), chosen))) <= 1)
+        if len(chosen := np.flatnonzero(left & ~varied)):
+            chosen = chosen[_alike_together(rows(members, chosen))]
+            outcomes = self.adaptive(rows((members, own), chosen))
+            left[chosen] = (outcomes.status == Status.TOO_MANY_STEPS) & (self.adaptive is not self.stragglers)
+            done.append(rows((chosen, outcomes), ~left[chosen]))
+        if len(chosen := np.flatnonzero(left)):
+            done.append((chosen, self.stragglers(rows((members, own), chosen))))
         order, outcomes = join(done)
         return rows(outcomes, np.argsort(order))
 
-    def _fast(self, level: int, instants: int) -> Sharded:
-        shared = (self._ladder(level), self.band_hz, instants, self.times_s)
-        return Sharded(_batch, shared, self.devices, _width(self.loop, level), self.width)
+    def on_ladder(self, level: int, instants: int, steps: LoadSteps) -> Found:
+        return self._on_ladder(level, instants)(standardised(Events(steps), (), _LEAST_ROWS).load_steps)
+
+    def varied(self, members: Events, own: ClosedLoop | None) -> Found:
+        """`own` is the members' loops, `stacked`."""
+        kinds = ["load_steps", "generator_trips"] + ["link_switchings"] * bool(
+            self.loop.units and self.loop.units.links
+        )
+        return self._varied(blocks_for(members, self.until_s))((standardised(members, kinds, _LEAST_ROWS), own))
+
+    def _ladder_program(self, level: int, instants: int) -> Sharded:
+        shared = (self._schedule(level), self.band_hz, instants, self.times_s)
+        return Sharded(_on_ladder, shared, self.devices, _width(self.loop, level), self.width)
+
+    def _varied_program(self, blocks: int) -> Sharded:
+        shared = (self.loop, np.asarray(self.until_s, float), self.band_hz, blocks, self.times_s)
+        return Sharded(_varied, shared, self.devices, varied_width(self.loop), self.width)
+
+
+def stacked(loops: Sequence[ClosedLoop] | None) -> ClosedLoop | None:
+    """The arrays of these loops, with a leading axis."""
+    if not loops:
+        return None
+    first, tree = jax.tree.flatten(loops[0])
+    columns = zip(first, zip(*map(jax.tree.leaves, loops), strict=True), strict=True)
+    return jax.tree.unflatten(tree, [np.array(column) if eqx.is_array(leaf) else None for leaf, column in columns])
 
 
 def finest_refinement(loop: ClosedLoop) -> int:
@@ -114,9 +150,9 @@ def finest_refinement(loop: ClosedLoop) -> int:
     return 3 if _detailed(loop) else 2
 
 
-def _padding(loop: ClosedLoop) -> int | None:
+def _padding(loop: ClosedLoop) -> int:
     """On a detailed grid all levels share one compilation: that is slow, and the padding costs little beside a step."""
-    return finest_refinement(loop) if _detailed(loop) else None
+    return finest_refinement(loop) if _detailed(loop) else 0
 
 
 def _detailed(loop: ClosedLoop) -> bool:
@@ -130,6 +166,11 @@ def _width(loop: ClosedLoop, level: int) -> int:
     if level == 0 and buses <= 300 and not _detailed(loop):
         return 64 if buses <= 100 else 32
     return 16 if buses <= 3000 else 8
+
+
+def varied_width(loop: ClosedLoop) -> int:
+    """Each member has its own factors to keep in the cache."""
+    return 16 if loop.network.topology.buses <= 100 else 8
 
 
 def _adaptive_width(loop: ClosedLoop) -> int:
@@ -157,9 +198,15 @@ def _patience(loop: ClosedLoop, until_s: float, tolerance: float) -> int:
     return round(steps * max(1, ADAPTIVE_TOLERANCE / tolerance) ** 0.25)
 
 
-def _batch(shared: tuple[StepSchedule, Array, int, Array], steps: LoadSteps) -> tuple:
+def _on_ladder(shared: tuple[StepSchedule, Array, int, Array], steps: LoadSteps) -> tuple:
     ladder, band_hz, instants, times_s = shared
     run = simulate_batch(ladder, steps, band_hz, instants)
+    return run.metrics, jax.vmap(_deviation, (0, None))(run.response, times_s), run.error
+
+
+def _varied(shared: tuple[ClosedLoop, Array, Array, int, Array], batch: tuple[Events, Any]) -> tuple:
+    (loop, until_s, band_hz, blocks, times_s), (members, own) = shared, batch
+    run = simulate_varied(loop, own, members, until_s, band_hz, blocks)
     return run.metrics, jax.vmap(_deviation, (0, None))(run.response, times_s), run.error
 
 

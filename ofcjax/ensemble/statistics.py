@@ -63,6 +63,8 @@ def summarise(column: Callable[[str], np.ndarray], limits: Mapping[str, float], 
     crossed, chances = ~ok, {"failure": chance(~ok, None, sample)}
     for name in Metrics._fields:
         values, sign = column(name), -1 if name == "nadir_hz" else 1
+        if np.isnan(values[ok]).any():  # it does not apply, or an earlier release did not store it
+            continue
         if name in limits:
             beyond = ~ok | (sign * values > sign * limits[name])
             crossed, chances[name] = crossed | beyond, chance(beyond, limits[name], sample)

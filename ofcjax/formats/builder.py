@@ -22,7 +22,7 @@ _LARGEST = 1e12  # no quantity of a real grid comes near, and products of a few 
 _UNBOUNDED = {"p_min", "p_max", "q_min", "q_max"}
 _OPTIONAL = {"cost_a", "cost_b"}
 _BRANCH_TYPES = {"from_bus": int, "to_bus": int, "circuit": str, "charging": float, "closed": bool}
-_BUS_TYPES = {"number": int, "name": str, "kind": int}
+_BUS_TYPES = {"area": int, "number": int, "name": str, "kind": int}
 _GENERATOR_TYPES = {"bus": int, "id": str, "fuel": str} | dict.fromkeys(
     ("voltage", "rating", "step_up_tap", *_UNBOUNDED, *_OPTIONAL), float
 )
@@ -49,16 +49,21 @@ class CaseBuilder:
             raise InputError(f"bus {bus:.15g} is not in the bus data", self.path, place)
         return self._position[bus]
 
-    def add_bus(self, place: Place, number: float, name: str, kind: float, magnitude: float, degrees: float) -> None:
+    def add_bus(
+        self, place: Place, number: float, name: str, kind: float, magnitude: float, degrees: float, area: float
+    ) -> None:
         check_limit(len(self._buses) + 1, MAX_BUSES, "buses", self.path, place)
         self._require(0 <= number < _LARGEST and number % 1 == 0, f"{number:.15g} is not a bus number", place)
         self._require(number not in self._position, f"bus {number:.15g} appears twice", place)
         self._require(kind in (PQ, PV, SLACK, ISOLATED), f"the bus type is {kind:g}, but must be 1, 2, 3 or 4", place)
-        self._check(place, {"voltage": magnitude, "angle": degrees})
+        self._check(place, {"voltage": magnitude, "angle": degrees, "area": area})
         self._position[number] = len(self._buses)
         voltage = cmath.rect(magnitude if magnitude > 0 else 1, math.radians(degrees))
         attached = dict.fromkeys(("load_power", "load_current", "load_impedance", "shunt"), 0j)
-        self._buses.append({"number": number, "name": name, "kind": kind, "voltage": voltage, **attached})
+        self._buses.append({"number": number, "name": name, "kind": kind, "voltage": voltage, "area": area, **attached})
+
+    def area(self, place: Place, bus: float) -> float:
+        return self._buses[self.position(place, bus)]["area"]
 
     def attach(self, place: Place, bus: float, **powers: complex) -> None:
         """Add to a bus's load_power, load_current, load_impedance or shunt, each given in MVA at 1 p.u."""

@@ -17,7 +17,7 @@ _RATING = 1000 / BASE_MVA
 
 def new_england() -> Case:
     """The network, loads and set points. Buses are numbered from 1 in order."""
-    loads = read_table(_FOLDER / "loads.csv", {"bus": int, "p_mw": float, "q_mvar": float})
+    loads = read_table(_FOLDER / "loads.csv", {"bus": int, "p_mw": float, "q_mvar": float, "area": int})
     units = read_table(_FOLDER / "machines.csv", {"bus": int, "p_mw": float, "v_pu": float})
     lines = read_table(
         _FOLDER / "branches.csv",
@@ -33,6 +33,7 @@ def new_england() -> Case:
         load_current=np.zeros(len(loads), complex),
         load_impedance=np.zeros(len(loads), complex),
         shunt=np.zeros(len(loads), complex),
+        area=loads["area"],
     )
     branches = Branches(
         from_bus=lines["from_bus"] - 1,

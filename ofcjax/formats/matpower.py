@@ -110,8 +110,8 @@ def _case(fields: _Fields) -> Case:
 def _add_buses(builder: CaseBuilder, fields: _Fields) -> None:
     rows = list(fields.rows("bus", 9))
     names = [name for row in fields.cells("bus_name") for name in row if isinstance(name, str)]
-    for i, (place, (number, kind, pd, qd, gs, bs, _, vm, va)) in enumerate(rows):
-        builder.add_bus(place, number, names[i].strip() if len(names) == len(rows) else "", kind, vm, va)
+    for i, (place, (number, kind, pd, qd, gs, bs, area, vm, va)) in enumerate(rows):
+        builder.add_bus(place, number, names[i].strip() if len(names) == len(rows) else "", kind, vm, va, area)
         builder.attach(place, number, load_power=complex(pd, qd), shunt=complex(gs, bs))
 
 

@@ -46,10 +46,11 @@ class Table:
             raise InputError(cause.format_map(cells), self.path, int(self.lines[row]))
 
 
-def read_table(path: FilePath, required: Columns, optional: Columns | None = None) -> Table:
+def read_table(path: FilePath, required: Columns, optional: Columns | None = None, blank_is_zero: bool = True) -> Table:
     """Read the named columns, given as in {"bus": int, "mw": float, "id": str}. Other columns are ignored.
 
-    An optional column that the file lacks is not in the result; an empty cell in one reads as 0 or "".
+    An optional column that the file lacks is not in the result; an empty cell in one reads as "", or as 0 if
+    `blank_is_zero`.
     """
     text, kinds = read_text(path), {**required, **(optional or {})}
     header_line, delimiter, header = _find_header(text, required, path)
@@ -67,7 +68,7 @@ def read_table(path: FilePath, required: Columns, optional: Columns | None = Non
             if kinds[name] is str:
                 part.append(np.array([cell.strip() for cell in cells], object))
             else:
-                filled = cells if name in required else [cell.strip() or "0" for cell in cells]
+                filled = cells if name in required or not blank_is_zero else [cell.strip() or "0" for cell in cells]
                 part.append(numbers.convert(filled, lines, name, kinds[name]))
     numbers.check_decimal_mark()
     return Table(path, {name: np.concatenate(part) for name, part in parts.items()}, np.concatenate(all_lines))
@@ -75,7 +76,13 @@ def read_table(path: FilePath, required: Columns, optional: Columns | None = Non
 
 def header_of(path: FilePath, required: Columns) -> list[str]:
     """The names of all the table's columns, as `read_table` spells them."""
-    return [name for name in _find_header(read_text(path), required, path)[2] if name]
+    return [name for name in located_header(path, required)[1] if name]
+
+
+def located_header(path: FilePath, required: Columns) -> tuple[int, list[str]]:
+    """The header's line, and all its cells."""
+    line, _, header = _find_header(read_text(path), required, path)
+    return line, header
 
 
 def _find_header(text: str, required: Columns, path: FilePath) -> tuple[int, str, list[str]]:
@@ -155,7 +162,9 @@ class _Numbers:
             row = int(np.argmin(good))
             found = excerpt(cells[row].strip()) if cells[row].strip() else "empty"
             wanted = "a number" if kind is float else "a whole number"
-            raise InputError(f"{name} is {found}, but must be {wanted}", self.path, lines[row])
+            raise InputError(
+                f"{'column ' * name[0].isdigit()}{name} is {found}, but must be {wanted}", self.path, lines[row]
+            )
         return values.astype(kind)
 
     def check_decimal_mark(self) -> None:

@@ -23,6 +23,7 @@ class Buses:
     load_current: Complex[np.ndarray, " bus"]
     load_impedance: Complex[np.ndarray, " bus"]
     shunt: Complex[np.ndarray, " bus"]  # admittance to ground
+    area: Int[np.ndarray, " bus"]  # the number of its control area
 
 
 @dataclass(frozen=True)

@@ -41,11 +41,14 @@ class Names:
 
     def branch(self, line: Sequence[int], circuit: str | None = None) -> int:
         """The line or transformer between two buses, in whichever direction it is stored."""
-        there = self._branches.get(frozenset(map(self.bus, line)))
-        if not there:
-            raise InputError(f"no line joins buses {line[0]} and {line[1]}")
         subject = f"buses {line[0]} and {line[1]} are joined by"
-        return _choose(there, self.case.branches.circuit, circuit, subject, "line", "circuit")
+        return _choose(self.circuits(line), self.case.branches.circuit, circuit, subject, "line", "circuit")
+
+    def circuits(self, line: Sequence[int]) -> list[int]:
+        """All of those."""
+        if not (there := self._branches.get(frozenset(map(self.bus, line)))):
+            raise InputError(f"no line joins buses {line[0]} and {line[1]}")
+        return there
 
     def labels(self, controlled: Sequence[int] = (), links: Sequence[tuple[int, int]] = ()) -> Labels:
         generators, numbers = self.case.generators, tuple(self._buses)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
@@ -19,8 +20,9 @@ TOLERANCE = 1e-11  # p.u. of power at each bus
 MAX_ITERATIONS = 40
 _LIMIT_ROUNDS = 30  # of putting buses on their reactive limits and taking them off
 
-Share = Callable[[float], Float[np.ndarray, " controlled"]]
-Unknowns = Float[np.ndarray, " unknown"]
+Share = Callable[[Any], Float[np.ndarray, "*level controlled"]]
+Unknowns = Float[np.ndarray, "*level unknown"]
+Level = Float[np.ndarray, "level 1"] | float  # a factor on every load and on every set point of active power
 
 
 class PowerFlowError(InputError):
@@ -84,11 +86,11 @@ def _within_limits(
 
 
 def _solve(case: Case, controlled: Int[np.ndarray, " controlled"], share: Share | None) -> PowerFlow:
-    balance = _Balance(case, controlled, share)
+    balance = Balance(case, controlled, share)
     attempts, found = [], []
     with np.errstate(all="ignore"):  # a diverging iteration overflows, and is then reported
         for start in (balance.stored_start, balance.cold_start):
-            attempts.append(_newton(balance, start()))
+            attempts.append(newton(balance, start()))
             if balance.holds(attempts[-1]):
                 found.append(balance.operating_point(attempts[-1]))
                 if abs(found[-1].voltage).min() >= LOW_VOLTAGE:  # or else it may be the low-voltage solution
@@ -98,7 +100,7 @@ def _solve(case: Case, controlled: Int[np.ndarray, " controlled"], share: Share 
     return max(found, key=lambda point: abs(point.voltage).min())
 
 
-class _Balance:
+class Balance:
     """The power balance of the buses.
 
     The full vector of variables holds every angle, every magnitude and the controlled units' total. `free` picks those
@@ -107,8 +109,11 @@ class _Balance:
 
     def __init__(self, case: Case, controlled: Int[np.ndarray, " controlled"], share: Share | None) -> None:
         self.case, self.controlled = case, controlled
-        self.share = share or (lambda total: np.ones(len(controlled)) * total / max(len(controlled), 1))
+        self.share = share or (
+            lambda total: np.ones(len(controlled)) * np.expand_dims(total, -1) / max(len(controlled), 1)
+        )
         self.admittance = admittance_matrix(case)
+        self.at_buses = sparse.eye_array(len(case.buses.number), format="csr")[case.generators.bus]
         self.island = islands(case)
         reference = case.buses.kind == SLACK
         if (adrift := ~np.isin(self.island, self.island[reference])).any():
@@ -148,25 +153,26 @@ class _Balance:
         magnitude[generators.bus[regulating]] = generators.voltage[regulating]
         return np.concatenate([angle, magnitude, [generators.power.real[self.controlled].sum()]])
 
-    def voltage(self, x: Unknowns) -> Complex[np.ndarray, " bus"]:
-        angle, magnitude = x[:-1].reshape(2, -1)
+    def voltage(self, x: Unknowns) -> Complex[np.ndarray, "*level bus"]:
+        angle, magnitude = np.split(x[..., :-1], 2, axis=-1)
         return magnitude * np.exp(1j * angle)
 
-    def scheduled(self, total: float) -> Complex[np.ndarray, " machine"]:
-        power = self.case.generators.power.astype(complex)
+    def scheduled(self, total: Any, level: Level = 1.0) -> Complex[np.ndarray, "*level machine"]:
+        stored = self.case.generators.power
+        power = level * stored.real + 1j * stored.imag
         if len(self.controlled):
-            power.real[self.controlled] = self.share(float(total))
+            power.real[..., self.controlled] = self.share(total)
         return power
 
-    def shortfall(self, x: Unknowns) -> Complex[np.ndarray, " bus"]:
+    def shortfall(self, x: Unknowns, level: Level = 1.0) -> Complex[np.ndarray, "*level bus"]:
         """What each bus needs beyond its scheduled generation."""
         voltage = self.voltage(x)
-        needed = voltage * (self.admittance @ voltage).conj() + bus_load(self.case.buses, abs(voltage))
-        return needed - bus_sum(self.case, self.scheduled(x[-1]))
+        needed = voltage * (self.admittance @ voltage.T).T.conj() + level * bus_load(self.case.buses, abs(voltage))
+        return needed - self.scheduled(x[..., -1], level) @ self.at_buses
 
-    def residual(self, x: Unknowns) -> Float[np.ndarray, " equation"]:
-        shortfall = self.shortfall(x)
-        return np.append(shortfall.real, shortfall.imag)[self.required]
+    def residual(self, x: Unknowns, level: Level = 1.0) -> Float[np.ndarray, "*level equation"]:
+        shortfall = self.shortfall(x, level)
+        return np.concatenate([shortfall.real, shortfall.imag], axis=-1)[..., self.required]
 
     def jacobian(self, x: Unknowns) -> sparse.csc_array:
         voltage, buses, diagonal = self.voltage(x), self.case.buses, sparse.diags_array
@@ -186,9 +192,12 @@ class _Balance:
         return bool((abs(self.residual(x)) <= self.tolerance).all())
 
     def operating_point(self, x: Unknowns) -> PowerFlow:
-        voltage, buses, shortfall = self.voltage(x), self.case.buses, self.shortfall(x)
+        return self.assembled(self.voltage(x), self.scheduled(x[-1]), self.shortfall(x))
+
+    def assembled(self, voltage: np.ndarray, scheduled: np.ndarray, shortfall: np.ndarray) -> PowerFlow:
+        buses = self.case.buses
         taken_up = np.where(self.slack, shortfall.real, 0) + 1j * np.where(buses.kind == PQ, 0, shortfall.imag)
-        generation = share_generation(self.case, self.scheduled(x[-1]), taken_up)
+        generation = share_generation(self.case, scheduled, taken_up)
         low = (abs(voltage) < LOW_VOLTAGE) & (bus_load(buses, abs(voltage)) != 0)
         warning = (
             f"the power flow leaves {name_buses(buses.number[low])} below {LOW_VOLTAGE} p.u., "
@@ -210,7 +219,7 @@ class _Balance:
         )
 
 
-def _newton(balance: _Balance, x: Unknowns) -> Unknowns:
+def newton(balance: Balance, x: Unknowns) -> Unknowns:
     """The last iterate. Steps are halved until the error falls, so that a failure ends where the trouble is."""
     for _ in range(MAX_ITERATIONS):
         if balance.holds(x):

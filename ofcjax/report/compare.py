@@ -38,6 +38,7 @@ def rows(contest: Contest) -> list[tuple[str, ...]]:
     found = [
         (f"{title} ({unit})", *(metric(name, entry.result.metrics[name]) for entry in entries))
         for name, (title, unit, _) in METRICS.items()
+        if any(entry.result.metrics[name] is not None for entry in entries)
     ]
     for field, title, scale, decimals in (
         ("frequency_error_hz", "Lasting frequency error (mHz)", 1000, 2),

@@ -27,6 +27,9 @@ SHOWN = {
     "dispatch_settling_s": ("Dispatch settling", "s", 1, 2),
     "ramp_mw_per_s": ("Steepest ramp", "MW/s", 1, 1),
     "limit_excess_mw": ("Excess over capacity", "MW", 1, 2),
+    "rms_hz": ("RMS deviation", "mHz", 1000, 2),
+    "mileage_mw": ("Mileage", "MW", 1, 1),
+    "flow_excess_mw": ("Excess over a flow limit", "MW", 1, 2),
     "damping_ratio": ("Least damping ratio", "%", 100, 2),
     "decay_per_s": ("Slowest decay", "1/s", 1, 3),
     "delay_margin_s": ("Delay margin", "s", 1, 3),
@@ -111,7 +114,7 @@ def judged_on(tuner: Tuner) -> str:
 
 def aim(goal: Goal) -> str:
     total = sum(goal.weights.values())
-    terms = [f"{SHOWN[name][0].lower()} ({100 * weight / total:.0f} %)" for name, weight in goal.weights.items()]
+    terms = [f"{in_a_sentence(name)} ({100 * weight / total:.0f} %)" for name, weight in goal.weights.items()]
     return f"The objective weighs {' and '.join(terms)}, each over {share_of(goal.tail)} and relative to its start."
 
 
@@ -168,6 +171,11 @@ def gain_rows(gains: Sequence[Gain]) -> list[tuple]:
     return rows
 
 
+def in_a_sentence(name: str) -> str:
+    words = SHOWN[name][0]
+    return words if words[1].isupper() else words.lower()
+
+
 def title(name: str) -> str:
     words, unit, _, _ = SHOWN[name]
     return f"{words} ({unit})" if unit else words
@@ -198,7 +206,7 @@ def _obstacle(found: Findings) -> str:
 def _named(name: str) -> str:
     if name == BOUNDS:
         return "the bounds on the gains ([tune.bounds])"
-    return f"the limit on the {SHOWN[name][0].lower()} ({_KEYS.get(name, name)})"
+    return f"the limit on the {in_a_sentence(name)} ({_KEYS.get(name, name)})"
 
 
 def _verdict(confirmation: Confirmation) -> str:

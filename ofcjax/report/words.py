@@ -16,6 +16,10 @@ METRICS = {
     "dispatch_settling_s": ("Dispatch settling time", "s", 2),
     "ramp_mw_per_s": ("Steepest ramp of a controlled unit", "MW/s", 1),
     "limit_excess_mw": ("Largest excess over a capacity limit", "MW", 1),
+    "dip_hz": ("Largest frequency deviation", "Hz", 4),
+    "rms_hz": ("Root-mean-square frequency deviation", "Hz", 5),
+    "mileage_mw": ("Mileage of the controlled units", "MW", 1),
+    "flow_excess_mw": ("Largest excess over a flow limit", "MW", 1),
 }
 
 

@@ -1,6 +1,8 @@
 """One run of a study, with names on its axes."""
 
 import math
+from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import jax
@@ -9,17 +11,25 @@ from jaxtyping import Float
 
 from ofcjax.analysis.equilibrium import equilibrium
 from ofcjax.analysis.lyapunov import lyapunov
+from ofcjax.grid.interfaces import Interface
+from ofcjax.results import derived
 from ofcjax.results.failure import explain_failure
 from ofcjax.results.reserve import reserve_in_run
 from ofcjax.results.timeline import Timeline
 from ofcjax.results.variables import variables_of
 from ofcjax.store.folder import OutputFolder
-from ofcjax.store.netcdf import write_netcdf
+from ofcjax.store.netcdf import Variable, write_netcdf
 from ofcjax.store.summary import FORMAT_VERSION
 from ofcjax.store.tables import write_csv
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.simulate import Run, Status
 from ofcjax.system.trajectory import Trajectory
+
+# The columns of trajectory.csv after the time. New ones go at the end.
+_COLUMNS = (
+    *("frequency_hz", "p_mech_mw", "rotor_angle_deg", "speed_hz", "voltage_pu"),
+    *("flow_mw", "p_elec_mw", "q_elec_mvar", "bus_frequency_hz", "rocof_hz_per_s"),
+)
 
 if TYPE_CHECKING:
     import pandas
@@ -40,7 +50,9 @@ class Result:
         warnings: reasons to doubt the run, such as power that the units do not have.
     """
 
-    def __init__(self, run: Run, loop: ClosedLoop, timeline: Timeline) -> None:
+    def __init__(
+        self, run: Run, loop: ClosedLoop, timeline: Timeline, lines: Mapping[str, Interface] | None = None
+    ) -> None:
         run = jax.device_get(run)
         assert run.trajectory is not None
         self.loop, self.timeline, self.labels = loop, timeline, timeline.labels
@@ -53,13 +65,26 @@ class Result:
         computed = int(run.trajectory.computed.sum())
         self.trajectory: Trajectory = jax.tree.map(lambda values: values[:computed], run.trajectory)
         self.warnings = reserve_in_run(loop, timeline.case, np.asarray(self.trajectory.p_mech_mw))
+        flows = derived.flows_mw(self.trajectory, loop, timeline.events, lines or {})
+        self.flows_mw = dict(zip(lines or {}, flows.T, strict=True))  # of the watched lines, by name
+        self.response = run.response
+
+    @cached_property
+    def _variables(self) -> dict[str, Variable]:
+        trajectory, events = self.trajectory, self.timeline.events
+        more = {
+            "bus_frequency_hz": derived.bus_frequency_hz(trajectory, self.loop, events),
+            "rocof_hz_per_s": derived.rates(trajectory.time_s, trajectory.frequency_hz, events),
+        }
+        return variables_of(trajectory, self.loop, self.labels, more, self.flows_mw)
 
     def to_xarray(self) -> "xarray.Dataset":
         """Every output and state, with named dimensions and units: the contents of trajectory.nc."""
         import xarray
 
-        variables = variables_of(self.trajectory, self.loop, self.labels)
-        return xarray.Dataset({name: tuple(variable) for name, variable in variables.items()}, attrs=self._attributes())
+        return xarray.Dataset(
+            {name: tuple(variable) for name, variable in self._variables.items()}, attrs=self._attributes()
+        )
 
     def to_pandas(self) -> "pandas.DataFrame":
         """The columns of trajectory.csv, indexed by `time_s`."""
@@ -88,17 +113,19 @@ class Result:
         with folder.writing("trajectory.csv") as path:
             write_csv(path, *self._table())
         with folder.writing("trajectory.nc") as path:
-            write_netcdf(path, variables_of(self.trajectory, self.loop, self.labels), self._attributes())
+            write_netcdf(path, self._variables, self._attributes())
 
     def __repr__(self) -> str:
         metrics = "".join(f", {name}={value:.6g}" for name, value in self.metrics.items() if value is not None)
         return f"Result(status={self.status!r}, end_s={self.end_s:g}{metrics})"
 
     def _table(self) -> tuple[list[str], Float[np.ndarray, "time column"]]:
-        machines, buses = self.labels.machines, self.labels.buses
-        axes = {"p_mech_mw": machines, "rotor_angle_deg": machines, "speed_hz": machines, "voltage_pu": buses}
-        header = ["time_s", "frequency_hz", *(f"{name}:{label}" for name, labels in axes.items() for label in labels)]
-        return header, np.column_stack([getattr(self.trajectory, name) for name in ("time_s", "frequency_hz", *axes)])
+        header, found = ["time_s"], {name: self._variables[name] for name in _COLUMNS if name in self._variables}
+        for name, (dimensions, *_) in found.items():
+            header += (
+                [f"{name}:{label}" for label in self._variables[dimensions[1]].values] if dimensions[1:] else [name]
+            )
+        return header, np.column_stack([self.trajectory.time_s, *(variable.values for variable in found.values())])
 
     def _attributes(self) -> dict[str, str | float]:
         return {"format_version": FORMAT_VERSION, "status": self.status, "nominal_hz": self.loop.frequency_hz}

@@ -85,6 +85,12 @@ class Timeline:
         labels = self.labels
         for time_s, bus, mw, mvar in self._rows("load_steps"):
             yield time_s, f"the load at bus {labels.buses[bus]} steps by {mw:+g} MW" + f", {mvar:+g} Mvar" * (mvar != 0)
+        for time_s, end_s, bus, mw, _ in self._rows("load_ramps"):
+            yield time_s, f"the load at bus {labels.buses[bus]} starts to ramp by {mw:+g} MW, until {end_s:g} s"
+        if (series := self.events.tables.get("load_series")) is not None:
+            for time_s in np.unique(series.time_s).tolist():
+                buses = np.array(labels.buses)[np.unique(np.asarray(series.bus)[np.asarray(series.time_s) == time_s])]
+                yield time_s, f"the load at {name_buses(buses)} starts to move"
         for time_s, machine in self._rows("generator_trips"):
             yield time_s, f"G{labels.machines[machine]} trips"
         for time_s, clear_s, bus, *_ in self._rows("bus_faults"):

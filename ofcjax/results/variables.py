@@ -1,6 +1,6 @@
 """A trajectory as named variables, each with its dimensions and its unit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -16,16 +16,25 @@ _OUTPUTS = {
     "frequency_hz": ((), "Hz", "system frequency"),
     "p_mech_mw": (("machine",), "MW", "mechanical power"),
     "p_elec_mw": (("machine",), "MW", "electrical power"),
+    "q_elec_mvar": (("machine",), "Mvar", "reactive power"),
     "rotor_angle_deg": (("machine",), "degree", "rotor angle"),
     "speed_hz": (("machine",), "Hz", "rotor speed"),
     "field_voltage_pu": (("machine",), "p.u.", "field voltage"),
     "online": (("machine",), "1", "in service"),
     "voltage_pu": (("bus",), "p.u.", "voltage"),
+    "bus_frequency_hz": (("bus",), "Hz", "bus frequency"),
+    "rocof_hz_per_s": ((), "Hz/s", "rate of change of the system frequency"),
 }
 _STATE_UNITS = {"angle": "rad", "lead": "rad", "speed": "rad/s", "injection_timer": "s", "limit_timer": "s"}
 
 
-def variables_of(trajectory: Trajectory, loop: ClosedLoop, labels: Labels) -> dict[str, Variable]:
+def variables_of(
+    trajectory: Trajectory,
+    loop: ClosedLoop,
+    labels: Labels,
+    derived: Mapping[str, np.ndarray],
+    flows_mw: Mapping[str, np.ndarray],
+) -> dict[str, Variable]:
     """Coordinates, outputs and every state. A coordinate is a variable that bears the name of its dimension."""
     states = trajectory.states
     found = {
@@ -35,7 +44,12 @@ def variables_of(trajectory: Trajectory, loop: ClosedLoop, labels: Labels) -> di
         "angle_deg": _series(("bus",), np.degrees(states.angle), "degree", "voltage angle"),
     }
     for name, (dimensions, units, title) in _OUTPUTS.items():
-        found[name] = _series(dimensions, getattr(trajectory, name), units, title)
+        found[name] = _series(dimensions, derived[name] if name in derived else getattr(trajectory, name), units, title)
+    if flows_mw:
+        found["line"] = _names("line", list(flows_mw))
+        found["flow_mw"] = _series(
+            ("line",), np.column_stack(list(flows_mw.values())), "MW", "flow, at the first bus named"
+        )
     for group, fields in zip(loop.devices.groups, states.devices.groups, strict=True):
         model = type(group.model).__name__
         axis = f"{model}_machine"

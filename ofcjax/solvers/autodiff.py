@@ -9,9 +9,10 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+
+from ofcjax.solvers.inner import nondifferentiable
 
 
 def in_either_mode(function: Callable[[Any, diffrax.AbstractAdjoint | None], Any], inputs: Any) -> Any:
@@ -29,7 +30,7 @@ def _call(inputs: Any, *, function: Callable) -> Any:
 
 @_call.def_jvp
 def _call_jvp(primals: tuple, tangents: tuple, *, function: Callable) -> tuple[Any, Any]:
-    inputs = eqxi.nondifferentiable(primals[0], msg="second derivatives of a simulation are not supported")
+    inputs = nondifferentiable(primals[0], msg="second derivatives of a simulation are not supported")
     perturbed = jax.tree.map(lambda tangent: tangent is not None, tangents[0], is_leaf=lambda x: x is None)
     moving, fixed = eqx.partition(inputs, perturbed, is_leaf=lambda x: x is None)
     outputs = function(inputs, None)

@@ -16,10 +16,10 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from types import FunctionType
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -27,10 +27,10 @@ import jax
 import jaxlib
 import numpy as np
 import scipy
-from jax.experimental import serialize_executable
 from jax.sharding import Mesh, Sharding
 
-from ofcjax.cache import Cache, limit_bytes
+from ofcjax.cache import Cache, limit_bytes, usual_folder
+from ofcjax.solvers import inner
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,28 +38,56 @@ _LIBRARIES = (jax, jaxlib, eqx, diffrax, np, scipy)
 _KNOWN_CODE = {"ofcjax", "builtins", "copyreg", *(library.__name__ for library in _LIBRARIES)}
 
 
-def jit(function: F) -> F:
-    """As `equinox.filter_jit`, which it is while JAX is tracing, or has no folder for its cache."""
+Effort = Literal["least", "some", "full"]
+
+# XLA's older code generator takes half the time, and without LLVM's passes half as much again. Each makes slower code.
+_OLDER = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS: dict[Effort, dict[str, Any]] = {
+    "least": _OLDER | {"xla_backend_optimization_level": 0},
+    "some": _OLDER | {"xla_backend_optimization_level": 1},
+    "full": {},
+}
+
+
+def jit(function: F, effort: Effort = "least") -> F:
+    """As `equinox.filter_jit`, which it is while JAX is tracing. On a CPU, only what runs for long repays `effort`."""
     plain, programs, locks = eqx.filter_jit(function), dict[tuple, Any](), dict[tuple, threading.Lock]()
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
-        if (store := _store()) is None:
+        settings: Any = jax.config
+        if inner.is_tracing() or settings.jax_disable_jit or settings.jax_debug_nans:
             return plain(*args, **keywords)
         tree, others, arrays = _split((args, keywords))
-        if any(isinstance(array, jax.core.Tracer) for array in arrays):
-            return plain(*args, **keywords)
-        form = (tree, others, tuple(map(_kind, arrays)), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        form = (tree, others, tuple(map(_kind, arrays)), settings.jax_enable_x64, str(settings.jax_default_device))
         with locks.setdefault(form, threading.Lock()):
             if form not in programs:
-                key = _key(function, form)
-                programs[form] = key and (_load(store, key, arrays) or _compile(store, key, function, form, arrays))
-        if not programs[form]:
-            return plain(*args, **keywords)
+                programs[form] = _program(function, form, arrays, effort)
         program, tree, others = programs[form]
         return _joined(tree, others, program(arrays))
 
     return call  # type: ignore[return-value]
+
+
+def jit_fully(function: F) -> F:
+    return jit(function, "full")
+
+
+def _program(function: Callable, form: tuple, arrays: list, effort: Effort) -> tuple:
+    """The program from arrays to arrays; the structure of the function's result; and its other leaves."""
+    key = _key(function, (form, effort))
+    if key is None or (store := _store()) is None:
+        return _compile(function, form, arrays, effort, function.__name__, own_code=key is not None)
+    if found := _load(store, key, arrays):
+        return found
+    # A program that came from JAX's cache would be stored without its machine code. A new name is never found there.
+    with inner.unwritten():
+        name = f"{function.__name__}_{uuid.uuid4().hex}"
+        program, tree, others = _compile(function, form, arrays, effort, name, own_code=True)
+    with suppress(Exception):  # one that calls back into Python cannot be stored
+        outline = tree.unflatten([0] * tree.num_leaves)  # equinox's modules survive pickling, but not their structures
+        store.put(key, pickle.dumps((inner.serialise(program), outline, others)))
+    return program, tree, others
 
 
 def _load(store: Cache, key: str, arrays: list) -> tuple | None:
@@ -68,14 +96,13 @@ def _load(store: Cache, key: str, arrays: list) -> tuple | None:
         with suppress(Exception):  # whatever keeps it from loading, compiling gives the same program
             _load_lapack()
             (code, inputs, outputs), outline, others = pickle.loads(stored)
-            program = serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
+            program = inner.deserialise(code, inputs, outputs, devices[0].client, devices)
             jax.monitoring.record_event_time_span("/jax/core/compile/stored_program", start_s, time.time())
             return program, jax.tree.structure(outline), others
     return None
 
 
-def _compile(store: Cache, key: str, function: Callable, form: tuple, arrays: list) -> tuple:
-    """The program from arrays to arrays; the structure of the function's result; and its other leaves."""
+def _compile(function: Callable, form: tuple, arrays: list, effort: Effort, name: str, own_code: bool) -> tuple:
     found: list[Any] = []
 
     def flat(arrays: list) -> list:
@@ -84,15 +111,11 @@ def _compile(store: Cache, key: str, function: Callable, form: tuple, arrays: li
         found[:] = tree, others
         return results
 
-    # A program that came from JAX's cache would be stored without its machine code. A new name is never found there.
-    flat.__name__ = name = f"{function.__name__}_{uuid.uuid4().hex}"
-    program, (tree, others) = jax.jit(flat).lower(arrays).compile(), found
-    with suppress(Exception):  # one that calls back into Python cannot be stored
-        for copy in store.folder.parent.glob(f"jit_{name}-*"):
-            copy.unlink()
-        outline = tree.unflatten([0] * tree.num_leaves)  # equinox's modules survive pickling, but not their structures
-        store.put(key, pickle.dumps((serialize_executable.serialize(program), outline, others)))
-    return program, tree, others
+    flat.__name__ = name
+    with inner.without_callbacks() if own_code else nullcontext():  # a user's own checks stay as they are
+        lowered = jax.jit(flat).lower(arrays)
+    options = _OPTIONS[effort] if _devices(arrays)[0].platform == "cpu" else {}
+    return lowered.compile({key: value for key, value in options.items() if inner.knows_option(key, value)}), *found
 
 
 def _split(value: Any) -> tuple[Any, tuple, list]:
@@ -108,18 +131,20 @@ def _joined(tree: Any, others: tuple, arrays: list) -> Any:
 
 
 def _store() -> Cache | None:
+    """In JAX's own folder, if it has a local one."""
     settings: Any = jax.config
     folder = settings.jax_compilation_cache_dir
-    if not folder or "://" in str(folder) or not settings.jax_enable_compilation_cache:
+    if not settings.jax_enable_compilation_cache:
         return None
-    return None if settings.jax_disable_jit or settings.jax_debug_nans else _store_in(folder)
+    return _store_in(None if not folder or "://" in str(folder) else folder, os.environ.get("OFCJAX_CACHE_DIR"))
 
 
 @functools.cache
-def _store_in(folder: str) -> Cache | None:
+def _store_in(folder: str | None, chosen: str | None) -> Cache | None:
     try:
-        return Cache(Path(folder, "programs"), limit) if (limit := limit_bytes()) else None
-    except OSError as error:
+        place = Path(folder) if folder else usual_folder(chosen)
+        return Cache(place / "programs", limit) if place and (limit := limit_bytes()) else None
+    except (OSError, RuntimeError) as error:
         warnings.warn(f"programs are traced again in every run, as {error}", stacklevel=1)
         return None
 
@@ -155,7 +180,7 @@ class _Description(pickle.Pickler):
 def _key(function: Callable, form: tuple) -> str | None:
     """None if the program depends on code from elsewhere, such as a user's controller."""
     settings = {name: str(value) for name, value in jax.config.values.items() if "cache" not in name}
-    variables = [os.environ.get(name) for name in ("XLA_FLAGS", "EQX_ON_ERROR")]
+    variables = os.environ.get("XLA_FLAGS")
     devices = [(device.platform, device.device_kind, device.client.platform_version) for device in jax.local_devices()]
     description = _Description(file := io.BytesIO())
     description.fast = True  # so that equal values give equal bytes, whether or not they are one object

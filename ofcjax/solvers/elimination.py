@@ -22,7 +22,7 @@ class Elimination:
     def __init__(self, pattern: scipy.sparse.csr_array) -> None:
         self.size = size = pattern.shape[0]
         self.rows, self.columns = pattern.tocoo().coords
-        pivots = _pivots(pattern)
+        pivots = _depth_first(_pivots(pattern))
         self._order = np.array([k for k, _, _ in pivots])
         self._rank = np.argsort(self._order)
         # Each update is a[i, j] -= a[i, k]·a[k, j].
@@ -84,6 +84,21 @@ def _pivots(pattern: scipy.sparse.csr_array) -> list[Pivot]:
                 below[j] |= rows
                 below[j] -= {j, k}
     return pivots
+
+
+def _depth_first(pivots: list[Pivot]) -> list[Pivot]:
+    """The same elimination, with each pivot soon after those that it needs, while a CPU still has them in its cache."""
+    needs: dict[int, list[Pivot]] = {k: [] for k, _, _ in pivots}
+    for pivot in pivots:
+        for later in {*pivot[1], *pivot[2]}:
+            needs[later].append(pivot)
+    ordered, stack = dict[int, Pivot](), list(pivots)
+    while stack:
+        if waiting := needs.pop(stack[-1][0], None):
+            stack += [pivot for pivot in waiting if pivot[0] not in ordered]
+        else:
+            ordered.setdefault(stack[-1][0], stack.pop())
+    return list(ordered.values())
 
 
 def _neighbours(pattern: scipy.sparse.csr_array) -> dict[int, set[int]]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ofcjax.solvers.inner import scan_operands
 from ofcjax.solvers.tracing import ELEMENTWISE, apply, interpret
 
 Lane = tuple[Array, bool]  # a value, and whether it has the member axis
@@ -100,7 +101,8 @@ def _keeping_last(step: Any, lanes: list[Lane], width: int) -> list[Array] | Non
 
 
 def _scan(loop: dict[str, Any], lanes: list[Lane], width: int) -> list[Array]:
-    first, last = loop["num_consts"], loop["num_consts"] + loop["num_carry"]
+    first, carried = scan_operands(loop)
+    last = first + carried
 
     def body(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         rows = [(x, has_axis) for x, (_, has_axis) in zip(row, lanes[last:], strict=True)]

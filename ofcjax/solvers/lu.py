@@ -13,7 +13,9 @@ from ofcjax.solvers.substitution import Planes
 
 
 class Factors(eqx.Module):
-    matrix: Inexact[Array, " entry"]
+    """Of one matrix; or, with a last axis on every array, of one for each column that is solved for."""
+
+    matrix: Inexact[Array, "entry *columns"]
     weights: Planes  # L and U, as `plan.solve` reads them
     transposed: Planes  # and as `plan.solve_transposed` does
     plan: Elimination = eqx.field(static=True)
@@ -22,7 +24,8 @@ class Factors(eqx.Module):
         """A⁻¹·b. Derivatives come from the implicit function theorem, not from the steps of the factorisation."""
 
         def multiply(x: Array) -> Array:
-            products = self.matrix.reshape(-1, *[1] * (x.ndim - 1)) * x.at[self.plan.columns].get(**UNCHECKED)
+            entries = jnp.expand_dims(self.matrix, range(self.matrix.ndim, x.ndim))
+            products = entries * x.at[self.plan.columns].get(**UNCHECKED)
             return jnp.zeros_like(x).at[self.plan.rows].add(products, **UNCHECKED)
 
         return jax.lax.custom_linear_solve(

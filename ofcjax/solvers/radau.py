@@ -25,7 +25,9 @@ from ofcjax.solvers.sparse import Matrix
 
 Batch = Float[Array, "n member"]
 
-DENSE_UP_TO = 260  # unknowns; up to here one matrix product is faster than the sparse substitutions
+# The unknowns up to which a step is one matrix product. On a CPU, the sparse substitutions are faster beyond that.
+# An accelerator would launch a kernel for each of their rounds, so it keeps to products while the matrices fit.
+DENSE_UP_TO = {"cpu": 260, "accelerator": 3000}
 
 
 class Slopes(NamedTuple):
@@ -89,12 +91,13 @@ class Propagator(eqx.Module):
     needed: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
-    def of(cls, mass: Vector, jacobian: Matrix, step_s: Array, slopes: Slopes) -> "Propagator":
+    def of(cls, mass: Vector, jacobian: Matrix, step_s: Array, slopes: Slopes | None = None) -> "Propagator":
+        """It is dense if it is told which `slopes` are needed."""
         real, upper = (jacobian.shifted(pole * mass / step_s) for pole in (_POLES[0].real, _POLES[1]))
-        if (n := len(mass)) > DENSE_UP_TO:
+        if slopes is None:
             return cls(step_s, (factor(real), factor(upper)))
         matrix = jnp.concatenate(list(map(_cubic(_inverse(real.dense()), _inverse(upper.dense())).known, range(3))))
-        needed = np.flatnonzero([slopes.first, np.ones(n), slopes.last])
+        needed = np.flatnonzero([slopes.first, np.ones(len(mass)), slopes.last])
         copies = jax.lax.stop_gradient((matrix.T, matrix[needed]))
         return cls(step_s, None, _Dense(matrix, *copies), tuple(needed.tolist()))
 
@@ -103,6 +106,14 @@ class Propagator(eqx.Module):
         if self.factors is None:
             return Cubic(jnp.split(_product(self.needed, self.dense, forcing, jnp.asarray(whole)), 3), np.eye(3))
         return _cubic(*(factors.solve(forcing) for factors in self.factors))
+
+    def sloped(self, forcing: Batch, rise: Batch) -> Cubic:
+        """The same where f rises by so much over the step, at an even rate. It needs the factors."""
+        assert self.factors is not None
+        poles = _POLES[0].real, _POLES[1]
+        return _cubic(
+            *(each.solve(forcing + rise * (1 / pole)) for each, pole in zip(self.factors, poles, strict=True))
+        )
 
 
 def _cubic(real: Array, upper: Array) -> Cubic:

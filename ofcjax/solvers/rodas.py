@@ -1,5 +1,6 @@
 """The adaptive path: a Rosenbrock method, with a fresh Jacobian at every step and no Newton iteration."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import diffrax
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ofcjax.solvers.dae import DAETerm, Vector, unmoved
+from ofcjax.solvers.dae import DAETerm, Line, Vector, unmoved
+from ofcjax.solvers.jacobian import linearise
 from ofcjax.solvers.lanes import last_under_vmap
 from ofcjax.solvers.lu import factor
 
@@ -52,6 +54,8 @@ _DENSE = np.array([
 ])
 # fmt: on
 _B = [*_LAST, 1.0, 1.0, 1.0]
+# The stages of t' = 1 over a unit step. They weigh ∂F/∂t in each stage, and give the time at which it is taken.
+_CLOCK = np.linalg.solve(np.eye(8) / _GAMMA - _C, np.ones(8))
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
@@ -92,31 +96,38 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any, solver_state: None, made_jump: Any) -> tuple:
-        arrays, others = eqx.partition(terms.term, eqx.is_array)  # diffeqsolve wraps the term
+        dae: DAETerm = terms.term  # diffeqsolve wraps it
+        arrays, others = eqx.partition(dataclasses.replace(dae, line=None), eqx.is_array)
 
-        def advance(arrays: DAETerm, y0: Vector, step: Array) -> tuple:
-            return self._step(eqx.combine(arrays, others), y0, step)
+        def advance(arrays: DAETerm, y0: Vector, step: Array, line: Line | None) -> tuple:
+            return self._step(eqx.combine(arrays, others), y0, step, line)
 
         stepper = advance if self.differentiable else last_under_vmap(advance)
         # Under vmap a member that has finished is still stepped, by nothing.
-        y1, error, bend = stepper(arrays, y0, jnp.where(t1 > t0, t1 - t0, 1))
+        y1, error, bend = stepper(arrays, y0, jnp.where(t1 > t0, t1 - t0, 1), dae.line and dae.line(t0))
         return y1, error, {"y0": y0, "y1": y1, "bend": bend}, None, diffrax.RESULTS.successful
 
-    def _step(self, dae: DAETerm, y0: Vector, step: Array) -> tuple[Vector, Vector, Array]:
-        rate = dae.mass / step
-        factors = factor(dae.jacobian(y0).shifted(rate / _GAMMA))
+    def _step(self, dae: DAETerm, y0: Vector, step: Array, line: Line | None) -> tuple[Vector, Vector, Array]:
+        def residual(y: Vector, s: Any = 0.0) -> Vector:
+            """At this share of the step."""
+            if line is None:
+                return dae.residual(y)
+            return dae.residual(y, inputs=jax.tree.map(lambda value, rate: value + s * step * rate, *line))
+
+        rate, one = dae.mass / step, jnp.ones((), y0.dtype)
+        factors = factor(linearise(residual, y0)[1].shifted(rate / _GAMMA))
+        drift = None if line is None else jax.jvp(lambda s: residual(y0, s), (0 * one,), (one,))[1]
         solve = factors.solve if self.differentiable else factors.substitute
 
         # The next point is carried, or XLA would work it out again in every kernel of the residual.
-        def add_stage(
-            carry: tuple[Array, Vector], row: tuple[Array, Array, Array]
-        ) -> tuple[tuple[Array, Vector], None]:
-            (stages, y), (index, a, c) = carry, row
-            stage = solve(dae.residual(y) + rate * _combine(c, stages))
+        def add_stage(carry: tuple[Array, Vector], row: tuple[Array, ...]) -> tuple[tuple[Array, Vector], None]:
+            (stages, y), (index, a, c, s, clock) = carry, row
+            forcing = residual(y, s) + rate * _combine(c, stages)
+            stage = solve(forcing if drift is None else forcing + clock * drift)
             stages = jax.lax.dynamic_update_index_in_dim(stages, stage, index, 0, allow_negative_indices=False)
             return (stages, y0 + _combine(a, stages)), None
 
-        tables = jnp.arange(8), jnp.asarray([*_A[1:], _B], y0.dtype), jnp.asarray(_C, y0.dtype)
+        tables = jnp.arange(8), *(jnp.asarray(each, y0.dtype) for each in ([*_A[1:], _B], _C, _A @ _CLOCK, _CLOCK))
         (stages, y1), _ = jax.lax.scan(add_stage, (jnp.zeros((8, len(y0)), y0.dtype), y0), tables)
         bend = jnp.stack([_combine(row, stages) for row in _DENSE.tolist()])
         # Stages that cross a limit are stopped by it, and can leave a state just short of it, step after tiny step.

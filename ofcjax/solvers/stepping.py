@@ -1,5 +1,6 @@
 """Step-size control for diffrax, without the host callbacks by which its own controllers check their arguments."""
 
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -19,12 +20,13 @@ class ErrorControl(diffrax.AbstractStepSizeController):
     tolerance: Any
     first_step: float
     smallest_step: float
+    next_stop: Callable[[Any], Any] | None = None  # the first time after a given one that no step may pass
 
     def wrap(self, direction: Any) -> "ErrorControl":
         return self
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> tuple:
-        return t0 + self.first_step, jnp.array(True)
+        return self._end(t0, self.first_step), jnp.array(True)
 
     def adapt_step_size(
         self,
@@ -45,7 +47,15 @@ class ErrorControl(diffrax.AbstractStepSizeController):
         start = jnp.where(keep, t1, t0)
         stuck = ~keep & (step < jnp.maximum(self.smallest_step, 4 * jnp.finfo(step.dtype).eps * start))
         result = diffrax.RESULTS.where(stuck, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful)
-        return keep, start, start + step, False, keep, result
+        return keep, start, self._end(start, step), False, keep, result
+
+    def _end(self, start: Any, step: Any) -> Any:
+        if self.next_stop is None:
+            return start + step
+        # Equal steps to the stop leave no sliver, after which they would have to grow again.
+        stop = jax.lax.stop_gradient(self.next_stop(start))
+        left = jnp.minimum(stop - start, 100 * step)
+        return jnp.where(left <= step, stop, start + jax.lax.stop_gradient(left / jnp.ceil(left / step)))
 
 
 def _largest(errors: Float[Array, " n"]) -> Float[Array, ""]:

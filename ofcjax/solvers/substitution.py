@@ -15,11 +15,11 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Inexact, Int
 
 from ofcjax.solvers.indexing import UNCHECKED
+from ofcjax.solvers.inner import as_one_kernel
 
 _TERMS = 4  # in one instruction
 
@@ -140,10 +140,9 @@ def one_by_one(x: Rows, *weights: Array, program: Program) -> Rows:
         start = x, work(np.uint32(0), x)
         return jax.lax.fori_loop(np.uint32(0), np.uint32(len(instructions) - 1), turn, start)[0]
 
-    # These attributes make XLA compile the whole loop, where it would dispatch each operation of each turn.
-    # Its compiler aborts on an unused argument, which a constant would become but for the barrier.
+    # XLA's compiler aborts on an unused argument, which a constant would become but for the barrier.
     result = jax.jit(loop)(*jax.lax.optimization_barrier((_planes(x), weights)))
-    return _whole(set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false"))
+    return _whole(as_one_kernel(result))
 
 
 def in_chunks(x: Rows, *weights: Array, program: Program) -> Rows:

@@ -17,6 +17,7 @@ class Method(NamedTuple):
     refinements: int = 2  # of the fast path, before a member takes the adaptive one
     revision: int = REVISION
     corrections: tuple[str, ...] = ()  # what in this study the first release got wrong; it stored no such list
+    varied: bool = False  # some members choose their own steps on the fast path, where once they took the adaptive one
 
     def difference(self, stored: Any) -> str | None:
         """How results that were stored with this record were computed otherwise, if they were. None is the oldest."""
@@ -33,6 +34,6 @@ class Method(NamedTuple):
             return f"by a release that treated {', '.join(self.corrections)} otherwise"
         if stored.get("swing") != self.swing:
             return f'with swing = "{stored.get("swing")}", where the study now has "{self.swing}"'
-        if stored.get("refinements") != self.refinements:
+        if (stored.get("refinements"), stored.get("varied", False)) != (self.refinements, self.varied):
             return "by a release that chose between its solvers otherwise"
         return None

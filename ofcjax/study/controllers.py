@@ -18,7 +18,8 @@ from ofcjax.errors import InputError
 from ofcjax.grid.case import BASE_MVA
 from ofcjax.grid.names import Names, find_unit
 from ofcjax.study.custom import build_custom, find_class, keys_of
-from ofcjax.system.build import Control
+from ofcjax.study.flows import area_plan, flow_limits
+from ofcjax.system.start import Control
 
 KINDS: dict[str, type[AbstractController]] = dict(
     zip(BUILT_IN, (PrimalDual, Centralized, AGC, DAI, DroopOnly), strict=True)
@@ -34,16 +35,34 @@ def build_control(
     a, b, minimum, maximum = np.array([(unit.a, unit.b, unit.min_mw, unit.max_mw) for unit in section.units]).T
     cost = QuadraticCost(*jax.device_put((a, b, np.float64(section.cost_scale))))
     control = Control(DroopOnly(), machines, cost, minimum / BASE_MVA, maximum / BASE_MVA, links, section.actuator)
+    control = dataclasses.replace(
+        control, flows=flow_limits(section, names, source), areas=area_plan(section, names, source)
+    )
     if section.kind in KINDS:
         controller = built_in(section, control, devices, names.case.frequency_hz, source)
-        idle = section.model_fields_set - {*COMMON_KEYS, *keys_of(type(controller))}
+        idle = section.model_fields_set - {*COMMON_KEYS, *keys_of(type(controller)), "flows"}
+        idle -= {"areas", "bias_mw_per_hz"} if section.kind == "agc" else set()
+        idle |= set() if section.flows else section.model_fields_set & {"k_flow"}
         if section.prediction_error and section.demand != "predicted":
             idle |= {"prediction_error"}
     else:
         controller, idle = _custom(section, control, source)
     warning = f"[controller] has keys that this {section.kind} controller does not use: {', '.join(sorted(idle))}"
-    warnings = (warning,) * bool(idle) + _beyond_reach(control, names, devices)
+    warnings = (warning,) * bool(idle) + _beyond_reach(control, names, devices) + _unheld(section, control, names)
     return dataclasses.replace(control, controller=controller), warnings
+
+
+def _unheld(section: ControllerSection, control: Control, names: Names) -> tuple[str, ...]:
+    found = []
+    if control.flows and section.kind != "primal-dual":
+        found.append(f"{section.kind} control starts within the limits in flows, but does not hold them")
+    if control.areas and section.kind == "agc":
+        served = control.areas.of_bus[names.case.generators.bus[list(control.machines)]]
+        if bare := np.delete(control.areas.names, served).tolist():
+            found.append(
+                f"no controlled unit is in area {', '.join(bare)}, so a change of load there leaves a frequency error"
+            )
+    return tuple(found)
 
 
 def _beyond_reach(control: Control, names: Names, devices: Devices) -> tuple[str, ...]:
@@ -63,7 +82,9 @@ def built_in(
     units = len(control.machines)
 
     def gain(name: str, default: float = 1.0) -> jax.Array:
-        count, what = (len(control.links), "link") if name == "k_z" else (units, "unit")
+        count, what = {"k_z": (len(control.links), "link"), "k_flow": (len(control.flows), "flow")}.get(
+            name, (units, "unit")
+        )
         with source.at("controller", name):
             value = getattr(section, name)
             return jax.device_put(each(default if value is None else value, count, what))
@@ -78,7 +99,10 @@ def built_in(
     match section.kind:
         case "primal-dual":
             k_p, k_mu, k_z, k_gamma, tau = map(gain, ("k_p", "k_mu", "k_z", "k_gamma", "tau"))
-            return PrimalDual(k_p, k_mu, k_z, k_gamma, tau, section.demand, section.prediction_error, delay_s)
+            k_flow = gain("k_flow") if control.flows else None
+            return PrimalDual(
+                k_p, k_mu, k_z, k_gamma, tau, section.demand, section.prediction_error, delay_s, k_flow=k_flow
+            )
         case "centralized":
             return Centralized(gain("k_p"), one("k_mu", 1 / units), gain("k_gamma"), delay_s)
         case "agc":

@@ -2,22 +2,21 @@
 
 import numpy as np
 
-from ofcjax.config.ensemble import EnsembleSection
+from ofcjax.config.events import LoadNoise, LoadSeries
+from ofcjax.config.settings import Settings
 from ofcjax.config.source import Source
 from ofcjax.ensemble.members import Drawn, Ensemble, Listed
 from ofcjax.errors import InputError
 from ofcjax.grid.case import Case
 from ofcjax.grid.names import Labels, Names
-from ofcjax.study.events import drawn
+from ofcjax.study.events import build_events, drawn, placed
 from ofcjax.study.member_table import read_members
-from ofcjax.system.events import Events, GeneratorTrips, Switchings
+from ofcjax.system.events import GeneratorTrips, Switchings
 
 
-def build_ensemble(
-    section: EnsembleSection | None, common: Events, until_s: float, names: Names, labels: Labels, source: Source
-) -> Ensemble:
-    """`common` are the study's own events, which every member has."""
-    if section is None:
+def build_ensemble(settings: Settings, names: Names, labels: Labels, source: Source) -> Ensemble:
+    """Every member also has the study's own events."""
+    if (section := settings.ensemble) is None:
         raise InputError("has no [ensemble], which says what the members are", source.path)
     ids: np.ndarray | None = None
     parts: list[Listed | Drawn] = []
@@ -28,17 +27,28 @@ def build_ensemble(
     elif section.outages:
         parts += (outages := _outages(section.outages, section.outage_time_s, names.case))
         ids = np.arange(len(outages[0].count))
-    for index, event in enumerate(section.events):
-        with source.at("ensemble", "events", index):
-            parts += drawn(event, names, labels)
-    if not (parts or common.tables):
+    shared = placed(settings.events, "events")
+    for key, event in placed(section.events, "ensemble", "events").items():
+        with source.at(*key):
+            if isinstance(event, LoadSeries | LoadNoise):
+                shared[key] = event
+            else:
+                parts += drawn(event, names, labels)
+    common, noises = build_events(shared, settings, names, labels, source)
+    if not (parts or common.tables or noises):
         raise source.error("has no events, so nothing would move. Add [[ensemble.events]] or [[events]].", "ensemble")
-    for name in ("dispatch_settling_s", "ramp_mw_per_s", "limit_excess_mw"):
+    for name in ("dispatch_settling_s", "ramp_mw_per_s", "limit_excess_mw", "mileage_mw"):
         if getattr(section.limits, name) is not None and not labels.units:
             raise source.error("is about controlled units, and the study has none", "ensemble", "limits", name)
+    if section.limits.flow_excess_mw is not None and not (settings.controller and settings.controller.flows):
+        raise source.error(
+            "is about [controller] flows, and the study has none", "ensemble", "limits", "flow_excess_mw"
+        )
     size = (section.members or 0) if ids is None else len(ids)
-    warnings += _late(parts, until_s)
-    return Ensemble(size, common, tuple(parts), section.uncertainty, ids, section.sampling, section.seed, warnings)
+    warnings += _late(parts, settings.run.until_s)
+    return Ensemble(
+        size, common, tuple(parts), section.uncertainty, ids, section.sampling, section.seed, warnings, noises
+    )
 
 
 def _outages(which: str, time_s: float, case: Case) -> list[Listed]:

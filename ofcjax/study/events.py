@@ -1,46 +1,101 @@
 """From events in the user's names to tables of positions, for one run or drawn for each member."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ofcjax.config import events as fixed
 from ofcjax.config import random_events as random
+from ofcjax.config.changes import Key
 from ofcjax.config.sampling import Choice
+from ofcjax.config.section import each
+from ofcjax.config.settings import Settings
 from ofcjax.config.source import Source
 from ofcjax.ensemble.members import Drawn
+from ofcjax.ensemble.noise import Noise, joined, with_noise
+from ofcjax.ensemble.sharding import rows
 from ofcjax.errors import InputError
 from ofcjax.grid.case import bus_load
 from ofcjax.grid.names import Labels, Names, find_unit
-from ofcjax.system.events import TABLES, Events, table
+from ofcjax.limits import MAX_SERIES_VALUES, check_limit
+from ofcjax.study.series import read_series
+from ofcjax.system.events import TABLES, Events, stack, table
 
 Row = tuple[str, tuple]  # a field of `Events`, and the columns of that table after its time
 
+_LONGEST_NOISE_STEP_S = 0.2
 _OPEN = Choice(np.array([False]))
 _NO_LINKS = "the study has no links: list them under [controller]"
 
 
-def build_events(events: Sequence[fixed.Event], names: Names, labels: Labels, source: Source) -> Events:
-    """One table for each kind, its rows in the order of the file."""
-    rows = defaultdict(list)
-    for index, event in enumerate(events):
-        with source.at("events", index):
-            name, row = row_of(event, names, labels)
-        rows[name].append((event.time_s, *row))
-    return Events(**{name: table(TABLES[name], found) for name, found in rows.items()}).for_users()
+class Script(NamedTuple):
+    """Events that every member has, and noise of which each has its own draw."""
+
+    events: Events
+    noises: tuple[Noise, ...]
+
+    @property
+    def alone(self) -> Events:
+        """Those of a single run, which has the noise of member 0."""
+        drawn = with_noise(stack([self.events]), self.noises, np.zeros(1, int)) if self.noises else None
+        return (rows(drawn, 0) if drawn else self.events).for_users()
 
 
-def drawn(event: random.RandomEvent, names: Names, labels: Labels) -> tuple[Drawn, ...]:
+def build_events(
+    events: Mapping[Key, fixed.Event], settings: Settings, names: Names, labels: Labels, source: Source
+) -> Script:
+    """One table for each kind, its rows in the order of the file. Each event comes with its place in the study."""
+    found, series, noises = defaultdict[str, list](list), [], list[Noise]()
+    for key, event in events.items():
+        with source.at(*key):
+            if isinstance(event, fixed.LoadNoise):
+                noises.append(_noise(event, len(noises), settings, names))
+            elif isinstance(event, fixed.LoadSeries):
+                moving, steps = read_series(event.table, event.time_s, names)
+                series.append(moving)
+                found["load_steps"] += steps
+            else:
+                name, row = row_of(event, names, labels)
+                found[name].append((event.time_s, *row))
+            knots, buses = (sum(len(getattr(part, axis)) for part in (*series, *noises)) for axis in ("knot_s", "bus"))
+            check_limit(knots * buses, MAX_SERIES_VALUES, "values of series and noise")
+    tables = {name: table(TABLES[name], listed) for name, listed in found.items() if listed}
+    return Script(Events(**tables, load_series=joined(series) if series else None), tuple(noises))
+
+
+def placed(events: Sequence[Any], *key: str) -> dict[Key, Any]:
+    return {(*key, index): event for index, event in enumerate(events)}
+
+
+def drawn(event: random.Drawn, names: Names, labels: Labels) -> tuple[Drawn, ...]:
     name, columns = _distributions(event, names, labels)
     return (Drawn(name, TABLES[name](event.time_s, *columns), event.probability),) * event.count
 
 
-def row_of(event: fixed.Event, names: Names, labels: Labels) -> Row:
+def _noise(event: fixed.LoadNoise, number: int, settings: Settings, names: Names) -> Noise:
+    step_s = event.step_s or min(event.correlation_s / 10, _LONGEST_NOISE_STEP_S)
+    steps = max(math.ceil((settings.run.until_s - event.time_s) / step_s - 1e-9), 1)
+    check_limit(steps * len(event.buses), MAX_SERIES_VALUES, "values of noise")
+    if len(set(event.buses)) < len(event.buses):
+        raise InputError(f"bus {max(event.buses, key=event.buses.count)} is listed twice")
+    try:
+        sd_mw = each(event.sd_mw, len(event.buses), "bus")
+    except InputError as error:
+        raise InputError(f"sd_mw {error.cause}") from None
+    seed = (settings.ensemble.seed if settings.ensemble else 0) if event.seed is None else event.seed
+    bus, knot_s = np.array(list(map(names.bus, event.buses)), np.int32), event.time_s + step_s * np.arange(steps + 1)
+    return Noise(bus, sd_mw, event.correlation_s, knot_s, (seed, number))
+
+
+def row_of(event: fixed.OneRow, names: Names, labels: Labels) -> Row:
     match event:
         case fixed.LoadStep():
             return "load_steps", (names.bus(event.bus), event.mw, event.mvar)
+        case fixed.LoadRamp():
+            return "load_ramps", (event.end_s, names.bus(event.bus), event.mw, event.mvar)
         case fixed.GeneratorTrip():
             return "generator_trips", (names.machine(event.bus, event.id),)
         case fixed.BusFault():
@@ -56,11 +111,13 @@ def row_of(event: fixed.Event, names: Names, labels: Labels) -> Row:
             return "link_switchings", (_link(event.link, labels), event.kind == "link-restore")
 
 
-def _distributions(event: random.RandomEvent, names: Names, labels: Labels) -> Row:
+def _distributions(event: random.Drawn, names: Names, labels: Labels) -> Row:
     match event:
-        case random.LoadSteps():
+        case random.LoadSteps() | random.LoadRamps():
             loaded = np.flatnonzero(bus_load(names.case.buses, np.ones(len(labels.buses))).real > 0)
             bus = _among(list(map(names.bus, event.buses)) if event.buses else loaded, "no bus has load: give buses")
+            if isinstance(event, random.LoadRamps):
+                return "load_ramps", (event.duration_s, bus, event.mw, event.mvar)
             return "load_steps", (bus, event.mw, event.mvar)
         case random.GeneratorTrips():
             at = names.case.generators.bus

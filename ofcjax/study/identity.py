@@ -41,7 +41,22 @@ def method(study: Study) -> Method:
         f"{type(g.model).__name__} with a remote bus": len(g.remote) - g.remote.count(None) for g in groups if g.remote
     }
     refinements = finest_refinement(study.closed_loop())
-    return Method(study.settings.grid.swing_form, models | remote, refinements, corrections=corrections(study))
+    return Method(
+        study.settings.grid.swing_form,
+        models | remote,
+        refinements,
+        corrections=corrections(study),
+        varied=_varied(study),
+    )
+
+
+def _varied(study: Study) -> bool:
+    kinds = set(study.events().tables)
+    if study.settings.ensemble:
+        ensemble = study.ensemble
+        kinds |= {*ensemble.common.tables, *(part.name for part in ensemble.parts), *ensemble.uncertainty}
+        kinds |= {"load_series"} if ensemble.noises else set()
+    return study.settings.run.solver == "auto" and bool(kinds - {"load_steps"})
 
 
 def _plain(value: Any) -> Any:

@@ -22,6 +22,7 @@ _FAULT = ("clear_s", "reactance_pu", "resistance_pu")
 # The other columns that each kind reads. A line or a link goes from `bus` to `to_bus`.
 _COLUMNS = {
     "load-step": ("mw", "mvar"),
+    "load-ramp": ("end_s", "mw", "mvar"),
     "generator-trip": ("id",),
     "bus-fault": _FAULT,
     "line-fault": ("to_bus", "circuit", "position", *_FAULT),
@@ -90,7 +91,7 @@ def _other_events(table: Table, kinds: np.ndarray, names: Names, labels: Labels)
                     raise InputError(f"a {kind} needs to_bus, its other end")
                 keys[kind[:4]] = [keys.pop("bus"), keys.pop("to_bus")]
             (event,) = Source(Path()).changed({"events": [keys | {"kind": kind}]}).validate(EventsAlone).events
-            name, columns = row_of(event, names, labels)
+            name, columns = row_of(event, names, labels)  # type: ignore[arg-type]
         except InputError as error:
             key = str(error.place or "").partition(".")[2]
             raise InputError(f"{key} {error.cause}".strip(), table.path, int(table.lines[row])) from None

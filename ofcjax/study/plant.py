@@ -1,11 +1,13 @@
 """A study's grid with its devices and its control, and the closed loops that are made from them."""
 
 import dataclasses
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ofcjax.config.grid import GridSection
 from ofcjax.config.source import Source
@@ -17,14 +19,18 @@ from ofcjax.ensemble.members import Factors
 from ofcjax.errors import InputError
 from ofcjax.formats.text import FilePath
 from ofcjax.grid.case import Case
+from ofcjax.grid.levels import Levels
+from ofcjax.grid.powerflow import PowerFlow
 from ofcjax.grid.transform import scale_load
 from ofcjax.solvers.compiled import jit
-from ofcjax.system.build import Control, closed_loop
+from ofcjax.system.build import at_power_flow, closed_loop
 from ofcjax.system.equations import Equations
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.parameters import find
+from ofcjax.system.start import Control, FlowError
 
 _SCALED_BY = {"h_s": "inertia", "d": "damping", "damping_per_s": "damping"}  # constants of the machine models
+_TOGETHER = 64  # power flows in a batch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,21 +45,28 @@ class Plant:
     @cached_property
     def built(self) -> tuple[ClosedLoop, tuple[str, ...]]:
         """The loop, and warnings about its start."""
+        loop, warnings = self._as_given
+        with self.source.at("grid"):
+            loop, moved = self._within_own_limits(loop)
+            check_start(self.grid.dynamics, self.case, loop)
+        return loop, warnings + moved
+
+    @cached_property
+    def _as_given(self) -> tuple[ClosedLoop, tuple[str, ...]]:
         grid, source = self.grid, self.source
         with source.at("controller", "units"):
-            loop, warnings = closed_loop(
-                self.case, self.devices, self.control, loads=grid.loads, load_damping=grid.damped
-            )
+            try:
+                loop, warnings = closed_loop(
+                    self.case, self.devices, self.control, loads=grid.loads, load_damping=grid.damped
+                )
+            except FlowError as error:
+                raise source.error(error.cause, "controller", "flows") from None
         for name in grid.parameters:
             with source.at("grid", "parameters", name):
                 if find(loop, name).group is None:
                     raise InputError("is a gain of the controller, which is set in [controller]")
         with source.at("grid", "parameters"):
-            loop = loop.with_parameters(grid.parameters)
-        with source.at("grid"):
-            loop, moved = self._within_own_limits(loop)
-            check_start(grid.dynamics, self.case, loop)
-        return loop, warnings + moved
+            return loop.with_parameters(grid.parameters), warnings
 
     def _within_own_limits(self, loop: ClosedLoop) -> tuple[ClosedLoop, tuple[str, ...]]:
         """Move the limits that a solved file breaks by itself. Any that only the study breaks are still refused."""
@@ -74,23 +87,75 @@ class Plant:
         assert self.control is not None
         return dataclasses.replace(self, control=dataclasses.replace(self.control, **changes))
 
-    def variant(self, factors: Factors) -> ClosedLoop:
-        """The loop of a member with its own inertia, damping and load level, or an `InputError` if it has no start.
+    def variants(self, factors: Factors) -> Iterator[ClosedLoop | InputError]:
+        """The loop of each member, with its own inertia, damping and load level; or why it has no start.
 
         Every variant has the same shapes, so none needs compiling again.
         """
-        level = float(factors.load_level)
-        loop, _ = (
-            self if level == 1 else dataclasses.replace(self, case=scale_load(self.case, level), load_level=level)
-        ).built
+        for loop, inertia, damping in zip(self._at_levels(factors.load_level), *factors[:2], strict=True):
+            yield loop if isinstance(loop, InputError) else _scaled(loop, {"inertia": inertia, "damping": damping})
 
-        def scale(path: tuple, values: Any) -> Any:
-            factor = _SCALED_BY.get(path[-1].name)
-            return values if factor is None else np.asarray(values) * float(getattr(factors, factor))
+    def variant(self, factors: Factors) -> ClosedLoop:
+        """That of one member, which must have a start."""
+        (loop,) = self.variants(Factors(*np.atleast_1d(*factors)))
+        if isinstance(loop, InputError):
+            raise loop
+        return loop
 
-        devices = dataclasses.replace(loop.devices, machines=jax.tree.map_with_path(scale, loop.devices.machines))
-        load_damping = np.asarray(loop.load_damping) * float(factors.damping)
-        return dataclasses.replace(loop, devices=devices, load_damping=load_damping)
+    def _at_levels(self, levels: Float[np.ndarray, " member"]) -> Iterator[ClosedLoop | InputError]:
+        own, common = jax.device_get((self.built[0], self._as_given[0]))
+        for first in range(0, len(levels), _TOGETHER):
+            some = levels[first : first + _TOGETHER]
+            flows, setpoints = self._power_flows(np.resize(some, _TOGETHER))
+            for level, flow, setpoint in zip(some.tolist(), flows, setpoints, strict=False):
+                try:
+                    yield own if level == 1 else self._at_level(common, level, flow, setpoint)
+                except InputError as error:
+                    yield error
+
+    def _power_flows(self, levels: Float[np.ndarray, " member"]) -> tuple[list[PowerFlow | None], Any]:
+        """Those that a batch finds, and the set points of the controlled units. Limits on flows need a search."""
+        if (levels == 1).all() or (self.control and self.control.flows):
+            return [None] * len(levels), levels
+        flows = self._levels(levels)
+        if self.control is None:
+            return flows, levels
+        machines = list(self.control.machines)
+        needed = [flow.generation.real[machines].sum() if flow else np.nan for flow in flows]
+        flows = [flow if self.control.can_give(total) else None for flow, total in zip(flows, needed, strict=True)]
+        return flows, self.control.cheapest(needed)
+
+    @cached_property
+    def _levels(self) -> Levels:
+        control = self.control
+        return Levels(self.case, np.array(control.machines if control else (), int), control.share if control else None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Factors cannot be sent to another machine."""
+        return {name: value for name, value in vars(self).items() if name != "_levels"}
+
+    def _at_level(self, common: ClosedLoop, level: float, flow: PowerFlow | None, setpoint: Any) -> ClosedLoop:
+        case = scale_load(self.case, level)
+        if flow is not None:
+            fields = at_power_flow(case, flow, self.grid.loads, np.array(common.algebraic_angles))
+            loop = dataclasses.replace(
+                common, **fields, units=common.units and dataclasses.replace(common.units, setpoint=setpoint)
+            )
+            if not _breaches(loop):
+                return loop
+        loop = jax.device_get(dataclasses.replace(self, case=case, load_level=level).built[0])
+        # An area's bias is a setting of the controller, which does not follow the load.
+        return dataclasses.replace(
+            loop, units=common.units and dataclasses.replace(loop.units, areas=common.units.areas)
+        )
+
+
+def _scaled(loop: ClosedLoop, factors: dict[str, float]) -> ClosedLoop:
+    def scale(path: tuple, values: Any) -> Any:
+        return values * factors[_SCALED_BY[path[-1].name]] if path[-1].name in _SCALED_BY else values
+
+    devices = dataclasses.replace(loop.devices, machines=jax.tree.map_with_path(scale, loop.devices.machines))
+    return dataclasses.replace(loop, devices=devices, load_damping=loop.load_damping * factors["damping"])
 
 
 def check_start(path: FilePath | None, case: Case, loop: ClosedLoop) -> None:

@@ -26,7 +26,8 @@ from ofcjax.results.timeline import Timeline
 from ofcjax.study.controllers import build_control
 from ofcjax.study.custom import check_custom
 from ofcjax.study.ensemble import build_ensemble
-from ofcjax.study.events import build_events
+from ofcjax.study.events import build_events, placed
+from ofcjax.study.flows import watched_lines
 from ofcjax.study.grid import read_grid
 from ofcjax.study.plant import Plant
 from ofcjax.study.writing import save, settings_for
@@ -59,7 +60,8 @@ class Study:
         self.case, self.names, section = case, Names(case), settings.controller
         control, idle = build_control(section, self.names, devices, source) if section else (None, ())
         self.labels = self.names.labels(control.machines, control.links) if control else self.names.labels()
-        self._events = build_events(settings.events, self.names, self.labels, source)
+        self._events = self._built(settings.events, source)
+        self.lines = watched_lines(settings, self.names, source)
         self.plant = Plant(settings.grid, case, devices, control, source)
         self._loop, flow = self.plant.built
         with source.at("controller", "kind"):
@@ -111,13 +113,12 @@ class Study:
         if events is None:
             return self._events
         source = Source(self.source.path).changed({"events": events})
-        return build_events(source.validate(EventsAlone).events, self.names, self.labels, source)
+        return self._built(source.validate(EventsAlone).events, source)
 
     @cached_property
     def ensemble(self) -> Ensemble:
         """The members of [ensemble], read when first needed. `len(study.ensemble)` is their number."""
-        until_s = self.settings.run.until_s
-        return build_ensemble(self.settings.ensemble, self._events, until_s, self.names, self.labels, self.source)
+        return build_ensemble(self.settings, self.names, self.labels, self.source)
 
     def members(self, which: Selection | None = None) -> Events:
         """The events of the first so many members, or of those at these positions, with a leading axis for `vmap`."""
@@ -164,7 +165,8 @@ class Study:
             check_limit(size * run.until_s / run.sample_s, MAX_SAMPLED_VALUES, "samples of buses and machines")
         events = self._events if events is None else events
         loop = self._loop if controller is None else self._loop.with_controller(controller)
-        return Result(simulate(loop, events, **dict(run)), loop, dataclasses.replace(self.timeline, events=events))
+        timeline = dataclasses.replace(self.timeline, events=events)
+        return Result(simulate(loop, events, **dict(run)), loop, timeline, self.lines)
 
     def precheck(self, events: Events | None = None) -> list[str]:
         """Warnings of what can be known without a run: a broken assumption (A1, A3, tau) or an unstable start."""
@@ -175,6 +177,9 @@ class Study:
         return found
 
     foresee = precheck  # its earlier name
+
+    def _built(self, events: Sequence[Any], source: Source) -> Events:
+        return build_events(placed(events, "events"), self.settings, self.names, self.labels, source).alone
 
     def _varied(self, method: str, argument: Any) -> "Study":
         study = copy.copy(self)

@@ -2,14 +2,14 @@
 
 import dataclasses
 import math
-from typing import Literal
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from ofcjax.control.base import AbstractController, Units
-from ofcjax.control.dispatch import AbstractCost, economic_dispatch
+from ofcjax.control.base import Units
+from ofcjax.control.flows import Areas
 from ofcjax.devices.group import Devices, Group
 from ofcjax.devices.loads import Load
 from ofcjax.devices.step_up import StepUps
@@ -17,32 +17,21 @@ from ofcjax.devices.third_order import DAMPING_PER_S, DROOP_GAIN, DROOP_RATE_PU,
 from ofcjax.errors import InputError
 from ofcjax.formats.machines import MachineTable
 from ofcjax.grid.admittance import admittance_matrix, branch_admittances
-from ofcjax.grid.case import BASE_MVA, Case, bus_load
+from ofcjax.grid.case import BASE_MVA, Case, bus_load, bus_sum
 from ofcjax.grid.feeders import waiting_angles
+from ofcjax.grid.interfaces import exports
 from ofcjax.grid.powerflow import PowerFlow, solve_power_flow
 from ofcjax.grid.topology import islands, name_buses
 from ofcjax.grid.transform import LoadModel, with_load_model
 from ofcjax.system.loop import ClosedLoop, OperatingPoint
 from ofcjax.system.network import Network, Topology
 from ofcjax.system.precision import warn_of_float32
+from ofcjax.system.start import Control, Start, least_cost_start
 
 _LEAST_LOAD_DAMPING = 0.001
 _OVERLOAD = 3
 
 Limits = tuple[Float[np.ndarray, " machine"], Float[np.ndarray, " machine"]]  # least and greatest, on 100 MVA
-
-
-@dataclasses.dataclass(frozen=True)
-class Control:
-    """Which machines are controlled, and how. Powers are per unit on 100 MVA."""
-
-    controller: AbstractController
-    machines: tuple[int, ...]  # positions among the case's generators
-    cost: AbstractCost
-    minimum: Float[np.ndarray, " unit"]
-    maximum: Float[np.ndarray, " unit"]
-    links: tuple[tuple[int, int], ...]  # pairs of positions in `machines`
-    actuator: Literal["governor", "direct"] = "governor"  # what P drives in a unit that has a governor of its own
 
 
 def paper_devices(
@@ -75,38 +64,49 @@ def closed_loop(
     depend on frequency and every bus is algebraic.
     """
     warn_of_float32()
-    units = None
     if control is None:
-        flow = solve_power_flow(case)
+        flow, units = solve_power_flow(case), None
     else:
-        devices = _hand_over(devices, control)
-        flow, units = _dispatch(case, devices, control)
+        devices, start = _hand_over(devices, control), least_cost_start(case, control)
+        flow, units = start.flow, _units(case, devices, control, start)
     devices, left_out = _with_step_ups(case, devices)
-    voltage, branches, live = abs(flow.voltage), case.branches, flow.voltage != 0
-    expected = np.where(live, voltage, 1)  # a dead bus's load is as it would be at 1 p.u.
-    buses = (case if loads is None else with_load_model(case, loads, expected)).buses
-    load = (buses.load_power, buses.load_current, buses.load_impedance)
+    branches, live = case.branches, flow.voltage != 0
     # Damping at a bus whose own susceptance is capacitive would invent an instability.
     algebraic = (admittance_matrix(case).diagonal().imag > 0) | (not load_damping)
-    angle = np.where(live | ~algebraic, waiting_angles(case, np.angle(flow.voltage), live), 0)
-    damping = abs(bus_load(buses, expected).real) / (2 * math.pi * case.frequency_hz) + _LEAST_LOAD_DAMPING
-    topology = Topology(len(voltage), np.column_stack([branches.from_bus, branches.to_bus]), case.generators.bus)
-    network = (branch_admittances(branches), branches.impedance, branches.tap, branches.closed, buses.shunt)
+    topology = Topology(len(live), np.column_stack([branches.from_bus, branches.to_bus]), case.generators.bus)
+    network = (branch_admittances(branches), branches.impedance, branches.tap, branches.closed, case.buses.shunt)
     loop = ClosedLoop(
         network=Network(*jax.device_put(network), topology=topology, split=bool(np.ptp(islands(case)[live]))),  # type: ignore[misc]
-        active_load=jax.device_put(Load(*np.real(load))),
-        reactive_load=jax.device_put(Load(*np.imag(load))),
-        load_damping=jax.device_put(np.where(algebraic, 0, damping)),
         devices=devices,
-        point=OperatingPoint(*jax.device_put((voltage, angle, flow.generation.real, flow.generation.imag))),
         controller=None if control is None else control.controller,
         units=units,
         controlled=() if control is None else tuple(map(int, control.machines)),
         algebraic_angles=tuple(algebraic.tolist()),
         step_model=loads or "power",
         frequency_hz=float(case.frequency_hz),
+        gauges=() if control is None else tuple(limit.interface for limit in control.flows),
+        **jax.device_put(at_power_flow(case, flow, loads, algebraic)),
     )
+    loop = _with_areas(loop, case, control) if control and control.areas else loop
     return loop, flow.warnings + left_out + _overloads(case, devices, flow)
+
+
+def at_power_flow(
+    case: Case, flow: PowerFlow, loads: LoadModel | None, algebraic: Bool[np.ndarray, " bus"]
+) -> dict[str, Any]:
+    """The fields of a loop that follow from its loads and its power flow, but for those of its controlled units."""
+    voltage, live = abs(flow.voltage), flow.voltage != 0
+    expected, angle = np.where(live, voltage, 1), np.angle(flow.voltage)  # a dead bus's load is as at 1 p.u.
+    buses = (case if loads is None else with_load_model(case, loads, expected)).buses
+    load = np.array([buses.load_power, buses.load_current, buses.load_impedance])
+    angle = angle if live.all() else np.where(live | ~algebraic, waiting_angles(case, angle, live), 0)
+    damping = abs(bus_load(buses, expected).real) / (2 * math.pi * case.frequency_hz) + _LEAST_LOAD_DAMPING
+    return {
+        "active_load": Load(*load.real),
+        "reactive_load": Load(*load.imag),
+        "load_damping": np.where(algebraic, 0, damping),
+        "point": OperatingPoint(voltage, angle, flow.generation.real, flow.generation.imag),  # type: ignore[arg-type]
+    }
 
 
 def _with_step_ups(case: Case, devices: Devices) -> tuple[Devices, tuple[str, ...]]:
@@ -143,32 +143,29 @@ def _overloads(case: Case, devices: Devices, flow: PowerFlow) -> tuple[str, ...]
     )
 
 
-def _dispatch(case: Case, devices: Devices, control: Control) -> tuple[PowerFlow, Units]:
-    minimum, maximum = jax.device_put((np.asarray(control.minimum, float), np.asarray(control.maximum, float)))
-
-    def cheapest(total: float) -> np.ndarray:
-        return np.asarray(economic_dispatch(control.cost, minimum, maximum, np.float64(total)).power, float)
-
-    def share(total: float) -> np.ndarray:
-        power = cheapest(total)
-        return power + (total - power.sum()) / len(power)  # past the limits if need be, to say below by how much
-
-    flow = solve_power_flow(case, control.machines, share)
-    needed = flow.generation.real[list(control.machines)].sum()
-    least, most = np.sum(control.minimum), np.sum(control.maximum)
-    if not least - 1e-9 <= needed <= most + 1e-9:
-        raise InputError(
-            f"the controlled units can give {BASE_MVA * least:.0f} to {BASE_MVA * most:.0f} MW, but "
-            f"{BASE_MVA * needed:.0f} MW are needed at the start (assumption A3). Widen min_mw and max_mw, "
-            "control other units, or change load_scale."
-        )
-    governed = devices.has_droop[list(control.machines)]
-    droop_gain = np.where(governed, 0, DROOP_GAIN * np.asarray(devices.rating)[list(control.machines)])
-    droop_rate = np.full(len(governed), _droop_rate(case.frequency_hz))
+def _units(case: Case, devices: Devices, control: Control, start: Start) -> Units:
+    machines, rating = list(control.machines), np.asarray(devices.rating)
+    droop_gain = np.where(devices.has_droop[machines], 0, DROOP_GAIN * rating[machines])
+    droop_rate = np.full(len(machines), _droop_rate(case.frequency_hz))
+    arrays = jax.device_put((*control.limits, start.setpoint, droop_gain, droop_rate))
     links = tuple((int(first), int(second)) for first, second in control.links)
-    return flow, Units(
-        control.cost, minimum, maximum, *jax.device_put((cheapest(needed), droop_gain, droop_rate)), links=links
-    )  # type: ignore[misc]
+    return Units(start.cost, *arrays, links=links, flows=start.flows)  # type: ignore[misc]
+
+
+def _with_areas(loop: ClosedLoop, case: Case, control: Control) -> ClosedLoop:
+    """The bias of each is by default its own droop and damping."""
+    assert loop.units is not None and control.areas is not None
+    names, of_bus, bias = control.areas
+    if bias is None:
+        by_machine = loop.devices.stiffness(loop.nominal_speed)
+        by_machine[list(control.machines)] += np.asarray(loop.units.droop_gain) / np.asarray(loop.units.droop_rate)
+        bias = np.bincount(of_bus, np.asarray(loop.load_damping) + bus_sum(case, by_machine), len(names))
+        if not bias.sum() > 0:
+            raise InputError("the grid has no droop and no damping from which to take a bias. Give bias_mw_per_hz.")
+    of_unit = tuple(of_bus[case.generators.bus[list(control.machines)]].tolist())
+    units = dataclasses.replace(loop.units, areas=Areas(jax.device_put(bias), names, of_unit))
+    gauges = (*loop.gauges, *(exports(case, of_bus == area) for area in range(len(names))))
+    return dataclasses.replace(loop, units=units, gauges=gauges)
 
 
 def _hand_over(devices: Devices, control: Control) -> Devices:

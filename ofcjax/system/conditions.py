@@ -8,15 +8,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ofcjax.devices.loads import Load
-from ofcjax.grid.case import BASE_MVA
-from ofcjax.system.events import Events, LoadSteps, Switchings
+from ofcjax.grid.interfaces import ends_of
+from ofcjax.system.added_load import AddedLoad, Time, moving_load, stepped_load
+from ofcjax.system.events import Events, Switchings
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.network import Admittance, PerBus
 
 # A bolted fault is given this reactance. Its results differ from the limit by about as much.
 SMALLEST_FAULT_PU = 1e-7
-
-Time = Float[Array, ""] | float
 
 
 class Parts(NamedTuple):
@@ -37,6 +36,7 @@ class Conditions(NamedTuple):
     island: Int[Array, " bus"]
     live: Bool[Array, " bus"]  # whether a machine in service feeds the bus
     parts: Parts | None = None  # None where the grid cannot split
+    gauged: Admittance | None = None  # of the branches whose flows the controller is told
 
     @property
     def serving(self) -> Float[Array, " machine"]:
@@ -49,18 +49,12 @@ class Conditions(NamedTuple):
         return self.online if self.parts is None else self.parts.main
 
 
-class AddedLoad(NamedTuple):
-    active: PerBus
-    reactive: PerBus
-    total: Float[Array, ""]
-
-
 def conditions_at(loop: ClosedLoop, events: Events, time_s: Time) -> Conditions:
     """The conditions just after `time_s`."""
     events = Events(**jax.tree.map(jnp.asarray, events.tables))
     network, machine_bus = loop.network, loop.network.topology.machine_bus
     online = _online(loop, events, time_s)
-    closed = _closed_branches(loop, events, time_s)
+    closed = closed_branches(loop, events, time_s)
     island = network.islands(closed)
     fed = jnp.zeros(len(island), online.dtype).at[island[machine_bus]].max(online * loop.devices.synchronous)
     branches, shunt = _faulted(loop, events, time_s, closed)
@@ -78,9 +72,16 @@ def conditions_at(loop: ClosedLoop, events: Events, time_s: Time) -> Conditions:
         island=island,
         live=fed[island] > 0,
         parts=parts,
+        gauged=network.metered(branches, ends_of(loop.gauges)),
     )
-    steps = events.load_steps
-    return conditions if steps is None else with_load(loop, conditions, added_load(loop, steps, time_s))
+    if events.load_steps is not None:
+        conditions = with_load(loop, conditions, stepped_load(loop, events.load_steps, time_s))
+    return with_load(loop, conditions, moving_load(loop, events, time_s)[0]) if events.moving.tables else conditions
+
+
+def conditions_before(loop: ClosedLoop, events: Events, time_s: Time) -> Conditions:
+    """The conditions just before `time_s`."""
+    return conditions_at(loop, events, jnp.nextafter(jax.lax.stop_gradient(time_s), -1.0) - 1e-30)
 
 
 def _parts(loop: ClosedLoop, island: Array, live: Array, online: Array) -> Parts:
@@ -100,16 +101,6 @@ def _online(loop: ClosedLoop, events: Events, time_s: Time) -> Float[Array, " ma
     return online
 
 
-def added_load(loop: ClosedLoop, steps: LoadSteps, time_s: Time) -> AddedLoad:
-    taken = (steps.time_s <= time_s) / BASE_MVA
-    at_unit_voltage = taken / loop.point.live_voltage[steps.bus] ** Load._fields.index(loop.step_model)
-    active, reactive = (
-        jnp.zeros_like(loop.point.voltage).at[steps.bus].add(amounts * at_unit_voltage)
-        for amounts in (steps.mw, steps.mvar)
-    )
-    return AddedLoad(active, reactive, jnp.dot(taken, steps.mw))
-
-
 def with_load(loop: ClosedLoop, conditions: Conditions, added: AddedLoad) -> Conditions:
     def plus(load: Load, amounts: PerBus) -> Load:
         return load._replace(**{loop.step_model: getattr(load, loop.step_model) + amounts})
@@ -121,7 +112,7 @@ def with_load(loop: ClosedLoop, conditions: Conditions, added: AddedLoad) -> Con
     )
 
 
-def _closed_branches(loop: ClosedLoop, events: Events, time_s: Time) -> Bool[Array, " branch"]:
+def closed_branches(loop: ClosedLoop, events: Events, time_s: Time) -> Bool[Array, " branch"]:
     tables = [] if events.line_switchings is None else [events.line_switchings]
     if (faults := events.line_faults) is not None:
         tables.insert(0, Switchings(faults.clear_s, faults.branch, np.zeros(np.shape(faults.branch), bool)))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 _LOOKS = 17  # points at which one piece is inspected for a crossing
@@ -45,15 +46,23 @@ class Curve(NamedTuple):
 
     def range(self) -> tuple[Float[Array, "*signal piece"], Float[Array, "*signal piece"]]:
         """The least and the greatest value on each piece."""
-        # A stationary point need not be differentiated: moving it changes the value only to second order.
-        c1, c2, c3 = jax.lax.stop_gradient((self.c1, self.c2, self.c3))
-        q = -(c2 + jnp.copysign(jnp.sqrt(jnp.maximum(c2**2 - 3 * c1 * c3, 0)), c2))
-        first, second = (self.at(jnp.clip(s, 0, 1)) for s in (_ratio(q, 3 * c3), _ratio(c1, q)))
-        end = self.at(1.0)
+        first, second, end = map(self.at, (*self._turns(), 1.0))
         return (
             jnp.minimum(jnp.minimum(self.c0, end), jnp.minimum(first, second)),
             jnp.maximum(jnp.maximum(self.c0, end), jnp.maximum(first, second)),
         )
+
+    def travel(self) -> Float[Array, ""]:
+        """The distance that all the signals cover, up and down."""
+        turns = self._turns()
+        first, second, end = map(self.at, (jnp.minimum(*turns), jnp.maximum(*turns), 1.0))
+        return (jnp.abs(first - self.c0) + jnp.abs(second - first) + jnp.abs(end - second)).sum()
+
+    def integral_of_square(self) -> Float[Array, ""]:
+        """Of a single signal. Gauss's rule with four points is exact for it."""
+        places, weights = np.polynomial.legendre.leggauss(4)
+        pairs = zip(((places + 1) / 2).tolist(), (weights / 2).tolist(), strict=True)
+        return self.length_s @ sum((weight * self.at(s) ** 2 for s, weight in pairs), 0 * self.c0)
 
     def magnitude(self) -> Float[Array, " piece"]:
         """The greatest absolute value of any signal on each piece."""
@@ -72,8 +81,28 @@ class Curve(NamedTuple):
         moment = jnp.where(last < 0, -jnp.inf, (piece.start_s + s * piece.length_s)[0])
         return jnp.where(jnp.abs(self.at(1.0)[..., -1]).max() > band, jnp.inf, moment)
 
+    def _turns(self) -> tuple[Array, Array]:
+        """Two places on each piece, among which are those where it turns."""
+        # They need not be differentiated: moving one changes the value only to second order.
+        c1, c2, c3 = jax.lax.stop_gradient((self.c1, self.c2, self.c3))
+        q = -(c2 + jnp.copysign(jnp.sqrt(jnp.maximum(c2**2 - 3 * c1 * c3, 0)), c2))
+        return jnp.clip(_ratio(q, 3 * c3), 0, 1), jnp.clip(_ratio(c1, q), 0, 1)
+
     def _piece(self, index: Array) -> "Curve":
         return Curve(*(column[..., index] for column in self))
+
+
+def slopes_through(time_s: Float[Array, " knot"], value: Float[Array, "signal knot"]) -> tuple[Array, Array]:
+    """Those at the two ends of each piece, where only the values are known. Two knots at one time mark a jump.
+
+    Each piece is the flatter of the two parabolas through its ends and a neighbouring knot, or straight.
+    """
+    length = jnp.diff(time_s)
+    chord = _ratio(jnp.diff(value), length)
+    bend = jnp.where((length[1:] > 0) & (length[:-1] > 0), _ratio(jnp.diff(chord), length[1:] + length[:-1]), 0)
+    before, after = jnp.pad(bend, ((0, 0), (1, 0))), jnp.pad(bend, ((0, 0), (0, 1)))
+    bend = jnp.where(before * after > 0, jnp.where(jnp.abs(before) < jnp.abs(after), before, after), 0)
+    return chord - bend * length, chord + bend * length
 
 
 def _ratio(top: Array | float, bottom: Array) -> Array:

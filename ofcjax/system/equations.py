@@ -14,9 +14,12 @@ from jaxtyping import Array, Bool, Float, Int
 from ofcjax.control.base import Measurements, PerGenerator
 from ofcjax.devices import fleet
 from ofcjax.devices.fleet import FleetState, PerMachine, Rest, Surroundings, Wiring
+from ofcjax.grid.interfaces import ends_of, summing
 from ofcjax.solvers.dae import DAETerm, Vector
 from ofcjax.solvers.indexing import put, take
-from ofcjax.system.conditions import Conditions
+from ofcjax.system.added_load import AddedLoad, Time, moving_load
+from ofcjax.system.conditions import Conditions, with_load
+from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.network import Admittance, PerBus
 
@@ -38,11 +41,12 @@ class Equations(eqx.Module):
     loop: ClosedLoop
     rest: State
     rest_signals: Rest
+    rest_flows: Float[Array, " gauge"]
 
     def __init__(self, loop: ClosedLoop) -> None:
         self.loop, point, network, rating = loop, loop.point, loop.network, loop.devices.rating
-        metered = network.metered(network.closed[:, None, None] * network.branch_admittance, loop.devices.metered)
-        grid = _surroundings(loop, point.voltage, point.angle, metered)
+        branches = network.closed[:, None, None] * network.branch_admittance
+        grid = _surroundings(loop, point.voltage, point.angle, network.metered(branches, loop.devices.metered))
         devices, self.rest_signals = fleet.start(
             loop.devices, grid, point.active_power / rating, point.reactive_power / rating
         )
@@ -50,6 +54,7 @@ class Equations(eqx.Module):
         if loop.controller is not None and loop.units is not None:
             power, controller = loop.units.setpoint, loop.controller.start(loop.units)
         self.rest = State(point.angle, point.voltage, jnp.zeros(()), devices, power, controller)
+        self.rest_flows = gauged_flows(loop, self.rest, network.metered(branches, ends_of(loop.gauges)))
 
     def derivative(self, state: State, conditions: Conditions) -> State:
         """F: the rate of change of each differential state, times D̃ for θ, and the error in each constraint."""
@@ -116,6 +121,7 @@ class Equations(eqx.Module):
         if loop.controller is None or loop.units is None:
             return state.power, None
         imbalance = loop.devices.rating * units.imbalance()
+        flows, limited = gauged_flows(loop, state, conditions.gauged), loop.limited_flows
         seen = Measurements(
             power=state.power,
             speed=take(units.speed, loop.controlled),
@@ -125,6 +131,8 @@ class Equations(eqx.Module):
             online=take(conditions.serving, loop.controlled),
             link_up=conditions.link_up,
             governed_speed=None if loop.devices.deadband_hz is None else take(units.governed_speed, loop.controlled),
+            flows=flows[:limited] if loop.units.flows else None,
+            exports=(flows - self.rest_flows)[limited:] if loop.units.areas else None,
         )
         power, controller = loop.controller.derivative(state.controller, seen, loop.units)
         return seen.online * power, controller
@@ -138,7 +146,9 @@ class Equations(eqx.Module):
         return ravel_pytree(self.rest)[1](y)
 
     @eqx.filter_jit
-    def residual(self, y: Vector, conditions: Conditions) -> Vector:
+    def residual(self, y: Vector, conditions: Conditions, inputs: AddedLoad | None = None) -> Vector:
+        """`inputs` is load that the conditions do not hold."""
+        conditions = conditions if inputs is None else with_load(self.loop, conditions, inputs)
         return self.pack(self.derivative(self.unpack(y), conditions))
 
     @eqx.filter_jit
@@ -163,11 +173,13 @@ class Equations(eqx.Module):
         buses = self.loop.network.topology.buses
         return np.concatenate([np.flatnonzero(self.loop.algebraic_angles), buses + np.arange(buses + 1)])
 
-    def term(self, conditions: Conditions) -> DAETerm:
+    def term(self, conditions: Conditions, moving: Events | None = None, start_s: Time = 0.0) -> DAETerm:
+        """With the load that these events move, on a clock that reads 0 at `start_s`."""
         # The complex arrays are unused here, and diffrax warns of them.
         real = eqx.filter(self, lambda leaf: eqx.is_array(leaf) and jnp.iscomplexobj(leaf), inverse=True)
         residual, limit = (eqx.Partial(method, conditions=conditions) for method in (real.residual, real.limit))
-        return DAETerm(residual, limit, self.mass)
+        line = eqx.Partial(_line, real.loop, moving, start_s) if moving and moving.tables else None
+        return DAETerm(residual, limit, self.mass, line)
 
     def drift(self, state: State) -> PerMachine:
         """How far each rotor has turned since the start."""
@@ -191,6 +203,18 @@ class Equations(eqx.Module):
         island = conditions.island[self.loop.network.topology.machine_bus]
         ahead = jax.ops.segment_max(jnp.where(counts, drift, -jnp.inf), island, len(conditions.island))
         return (counts & (ahead[island] - drift > jnp.pi)).any()
+
+
+def gauged_flows(loop: ClosedLoop, state: State, gauged: Admittance | None) -> Float[Array, " gauge"]:
+    """The active power over each of the loop's gauges."""
+    if gauged is None:
+        return jnp.zeros(len(loop.gauges), state.voltage.dtype)
+    flows = loop.network.flows(gauged, ends_of(loop.gauges), state.voltage, state.angle)
+    return summing(loop.gauges) @ (flows.voltage * flows.active_current)
+
+
+def _line(loop: ClosedLoop, moving: Events, start_s: Time, elapsed_s: Time) -> tuple[AddedLoad, AddedLoad]:
+    return moving_load(loop, moving, start_s + elapsed_s)
 
 
 def _surroundings(loop: ClosedLoop, voltage: PerBus, angle: PerBus, metered: Admittance | None) -> Surroundings:

@@ -5,10 +5,11 @@ infinite never happens, which is how members with fewer events are padded.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -25,6 +26,23 @@ class LoadSteps(NamedTuple):
     bus: Positions
     mw: Amounts
     mvar: Amounts
+
+
+class LoadRamps(NamedTuple):
+    time_s: Times
+    end_s: Times
+    bus: Positions
+    mw: Amounts
+    mvar: Amounts
+
+
+class LoadSeries(NamedTuple):
+    """Added load that starts from 0, runs straight from knot to knot, and stays at its last value."""
+
+    time_s: Times  # when each row starts to move
+    bus: Positions
+    knot_s: Float[Array | np.ndarray, "*member knot"]  # ascending, and the same for all rows
+    mw: Float[Array | np.ndarray, "*member row knot"]
 
 
 class GeneratorTrips(NamedTuple):
@@ -75,7 +93,13 @@ TABLES: dict[str, Any] = {
     "bus_faults": BusFaults,
     "line_faults": LineFaults,
     "link_switchings": Switchings,
+    "load_ramps": LoadRamps,
+    "load_series": LoadSeries,
 }
+MOVING = ("load_ramps", "load_series")
+FAULTS = ("bus_faults", "line_faults")
+LINES = ("line_switchings", "line_faults")
+TIME_COLUMNS = ("time_s", "clear_s", "end_s")
 _INTEGERS = {"bus", "machine", "index", "branch"}
 
 
@@ -94,6 +118,8 @@ class Events(eqx.Module):
     bus_faults: BusFaults | ReactiveBusFaults | None = None
     line_faults: LineFaults | None = None
     link_switchings: Switchings | None = None
+    load_ramps: LoadRamps | None = None
+    load_series: LoadSeries | None = None
 
     @property
     def tables(self) -> dict[str, Any]:
@@ -102,6 +128,20 @@ class Events(eqx.Module):
         if isinstance(faults := found.get("bus_faults"), ReactiveBusFaults):
             found["bus_faults"] = BusFaults(*faults, resistance_pu=np.zeros(np.shape(faults.reactance_pu)))
         return found
+
+    @property
+    def sudden(self) -> "Events":
+        """Without the load that moves, so that nothing changes between two instants."""
+        return Events(**{name: rows for name, rows in self.tables.items() if name not in MOVING})
+
+    @property
+    def moving(self) -> "Events":
+        """That load alone."""
+        return Events(**{name: rows for name, rows in self.tables.items() if name in MOVING})
+
+    @property
+    def knots(self) -> int:
+        return self.tables["load_series"].knot_s.shape[-1] if "load_series" in self.tables else 0
 
     def for_users(self) -> "Events":
         """Without a column of resistances where all are 0. Call it outside `jax.jit`."""
@@ -113,9 +153,7 @@ class Events(eqx.Module):
     @property
     def instants(self) -> list[Times]:
         """Every column of times."""
-        return [
-            getattr(rows, key) for rows in self.tables.values() for key in ("time_s", "clear_s") if key in rows._fields
-        ]
+        return [getattr(rows, key) for rows in self.tables.values() for key in TIME_COLUMNS if key in rows._fields]
 
     def boundaries(self, until_s: Float[ArrayLike, ""]) -> Float[Array, " boundary"]:
         """0, the distinct instants at which something happens, and `until_s` as often as fills the array."""
@@ -129,13 +167,54 @@ def stack(members: Sequence[Events]) -> Events:
     """The members as one `Events` with a leading axis, padded to the same rows."""
     stacked = {}
     for name in {name for member in members for name in member.tables}:
-        tables = [member.tables.get(name) for member in members]
-        longest = max((rows for rows in tables if rows is not None), key=lambda rows: len(rows.time_s))
-        columns = []
-        for key, like in longest._asdict().items():
-            blank = np.full(len(like), np.inf if key.endswith("_s") else 0, like.dtype)
-            parts = [blank[:0] if rows is None else getattr(rows, key) for rows in tables]
-            xp: Any = np if all(map(is_constant, parts)) else jnp  # times that stay constant keep the fast path short
-            columns.append(xp.stack([xp.concatenate([part, blank[len(part) :]]) for part in parts]))
-        stacked[name] = type(longest)(*columns)
+        tables = [member.tables.get(name) or _empty(name) for member in members]
+        sizes = np.max([_sizes(rows) for rows in tables], axis=0).tolist()
+        columns = zip(*(_padded(rows, *sizes) for rows in tables), strict=True)
+        stacked[name] = TABLES[name](*(_numpy_if_possible(parts).stack(parts) for parts in columns))
     return Events(**stacked)
+
+
+def standardised(events: Events, kinds: Iterable[str], least_rows: int) -> Events:
+    """With a table of each of these kinds, and every size rounded up, so that other events give the same shapes."""
+    members = np.shape(events.instants[0])[:-1] if events.tables else ()
+    tables = {name: _empty(name, members) for name in kinds} | events.tables
+    for name, rows in tables.items():
+        count, knots = _sizes(rows)
+        tables[name] = _padded(rows, rounded_up(count, least_rows), rounded_up(knots, 64))
+    return Events(**tables)
+
+
+def rounded_up(count: float, least: int) -> int:
+    """The first of `least` and its doublings that holds so many."""
+    while least < count:
+        least *= 2
+    return least
+
+
+def _empty(name: str, members: tuple[int, ...] = ()) -> Any:
+    rows = table(TABLES[name])
+    rows = rows._replace(mw=np.zeros((0, 0))) if name == "load_series" else rows
+    return jax.tree.map(lambda column: np.zeros((*members, *column.shape), column.dtype), rows)
+
+
+def _sizes(rows: Any) -> tuple[int, int]:
+    return rows.time_s.shape[-1], rows.knot_s.shape[-1] if isinstance(rows, LoadSeries) else 0
+
+
+def _padded(rows: Any, count: int, knots: int) -> Any:
+    """With so many rows, and so many knots if it has any. What is added never happens."""
+    shapes = {"knot_s": (knots,), "mw": (count, knots)} if isinstance(rows, LoadSeries) else {}
+
+    def pad(key: str, column: Any, like: np.ndarray) -> Any:
+        xp, members = _numpy_if_possible([column]), rows.time_s.shape[:-1]
+        column = xp.asarray(column, like.dtype if xp is np else None)
+        column = column if key in shapes else xp.broadcast_to(column, rows.time_s.shape)
+        added = np.subtract((*members, *shapes.get(key, (count,))), column.shape).tolist()
+        return xp.pad(column, [(0, more) for more in added], constant_values=np.inf if key.endswith("_s") else 0)
+
+    return rows._make(map(pad, rows._fields, rows, table(type(rows))))
+
+
+def _numpy_if_possible(columns: Sequence[Any]) -> Any:
+    """Times that stay constant keep the fast path short."""
+    return np if all(map(is_constant, columns)) else jnp

@@ -12,6 +12,7 @@ from ofcjax.control.base import AbstractController, Units
 from ofcjax.devices.group import Devices
 from ofcjax.devices.loads import Load
 from ofcjax.errors import InputError
+from ofcjax.grid.interfaces import Interface
 from ofcjax.system import parameters
 from ofcjax.system.network import Network, PerBus
 
@@ -49,11 +50,16 @@ class ClosedLoop(eqx.Module):
     algebraic_angles: tuple[bool, ...] = eqx.field(static=True)  # the buses with D̃ = 0
     step_model: Literal["power", "current", "impedance"] = eqx.field(static=True)  # how added load depends on V
     frequency_hz: float = eqx.field(static=True)
+    gauges: tuple[Interface, ...] = eqx.field(static=True, default=())  # those of `units.flows`, then of `units.areas`
 
     @property
     def nominal_speed(self) -> float:
         """ω_s, rad/s."""
         return 2 * math.pi * self.frequency_hz
+
+    @property
+    def limited_flows(self) -> int:
+        return len(self.units.flows.names) if self.units and self.units.flows else 0
 
     def with_controller(self, controller: AbstractController) -> "ClosedLoop":
         """The same grid and units under other gains, or another control law. One number serves for all the units."""

@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ofcjax.control.dispatch import economic_dispatch
+from ofcjax.control.dispatch import TolledCost, economic_dispatch
+from ofcjax.control.primal_dual import PrimalDualState
 from ofcjax.grid.case import BASE_MVA
+from ofcjax.grid.interfaces import ends_of
 from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.indexing import take
 from ofcjax.system.conditions import Conditions
 from ofcjax.system.curve import Curve
-from ofcjax.system.equations import Equations
+from ofcjax.system.equations import Equations, gauged_flows
+from ofcjax.system.loop import ClosedLoop
 
 DISPATCH_BAND_MW = 1.0
 ROCOF_WINDOW_S = 0.5
@@ -25,7 +28,7 @@ Scalar = Float[Array, "*member"]
 class Metrics(NamedTuple):
     """Figures of the continuous trajectory. A settling time is ∞ where the run ends unsettled.
 
-    The last three are None for a loop with no controlled units.
+    Those of the controlled units, and of the limits on flows, are None for a loop that has none.
     """
 
     nadir_hz: Scalar  # the lowest frequency of the system, or of any other island with load
@@ -35,6 +38,10 @@ class Metrics(NamedTuple):
     dispatch_settling_s: Scalar | None  # the same, for all units within 1 MW of their final economic dispatch
     ramp_mw_per_s: Scalar | None  # the largest rate of change of a controlled unit's power
     limit_excess_mw: Scalar | None  # the largest excursion past a capacity limit
+    dip_hz: Scalar  # the largest distance from the nominal frequency, below or above
+    rms_hz: Scalar  # the root-mean-square distance of the system frequency from it, over the whole run
+    mileage_mw: Scalar | None  # the distance that the controlled units' powers travel, up and down, in all
+    flow_excess_mw: Scalar | None  # the largest excursion past a limit on a flow
 
 
 class Response(NamedTuple):
@@ -45,6 +52,7 @@ class Response(NamedTuple):
     dispatch_error_mw: Curve  # its distance from the final economic dispatch; 0 for a unit that trips
     first_event_s: Scalar
     islands_hz: Curve | None = None  # the lowest and the highest deviation of any island with load, if it may split
+    flow_mw: Curve | None = None  # over each interface that has a limit
 
     @property
     def judged_hz(self) -> Curve:
@@ -55,12 +63,14 @@ class Response(NamedTuple):
 def watch(equations: Equations, y: Vector, conditions: Conditions) -> Float[Array, " signal"]:
     """The deviation of the system frequency in Hz, then each controlled unit's mechanical power in MW.
 
-    Where the grid may split, the lowest and the highest deviation of its islands follow.
+    Then come the flows that have limits and, where the grid may split, the lowest and highest deviation of its islands.
     """
     loop = equations.loop
-    signals = equations.signals(equations.unpack(y), conditions)
+    signals = equations.signals(state := equations.unpack(y), conditions)
     deviation = equations.inertia_shares(conditions.in_main_island) @ signals.speed / (2 * math.pi)
     watched = jnp.append(deviation, BASE_MVA * take(loop.devices.rating * signals.mechanical_power, loop.controlled))
+    if loop.limited_flows:
+        watched = jnp.append(watched, BASE_MVA * gauged_flows(loop, state, conditions.gauged)[: loop.limited_flows])
     if conditions.parts is None:
         return watched
     own = equations.island_means(signals.speed, conditions)[loop.network.topology.machine_bus] / (2 * math.pi)
@@ -68,13 +78,21 @@ def watch(equations: Equations, y: Vector, conditions: Conditions) -> Float[Arra
     return jnp.append(watched, jnp.stack([counted.min(), counted.max()]))
 
 
+def flow_signals(loop: ClosedLoop) -> slice:
+    """Where the flows are among what is watched. They alone depend on the network's unknowns, and jump at an event."""
+    return slice(1 + len(loop.controlled), 1 + len(loop.controlled) + loop.limited_flows)
+
+
 def watched_unknowns(equations: Equations) -> Bool[np.ndarray, " n"]:
-    """Those that `watch` reads: the speeds, the controlled powers, and the states of what gives a unit's power."""
+    """Those that `watch` reads: the speeds, the controlled powers, what gives a unit's power, and the ends of flows."""
     place = jax.tree.map(lambda x: np.zeros(np.shape(x), bool), equations.rest)
     pairs = zip(equations.loop.devices.groups, place.devices.groups, strict=True)
     movers = [state for group, state in pairs if "mechanical_power" in group.model.gives]
     for part in jax.tree.leaves((place.power, movers, [machine.speed for machine in place.devices.machines])):
         part[...] = True
+    loop = equations.loop
+    ends = loop.network.topology.ends[[branch for branch, _ in ends_of(loop.gauges[: loop.limited_flows])]]
+    place.angle[ends] = place.voltage[ends] = True
     return np.concatenate([part.ravel() for part in jax.tree.leaves(place)])
 
 
@@ -82,16 +100,20 @@ def response_of(
     equations: Equations, watched: Curve, y: Vector, conditions: Conditions, first_event_s: Array
 ) -> Response:
     """`watched` is the curve of `watch`; `y` and `conditions` are those at the end of the run."""
-    units = 1 + len(equations.loop.controlled)
-    power, islands = watched.signals(slice(1, units)), watched.signals(slice(units, None))
+    flows = flow_signals(equations.loop)
+    power, islands = watched.signals(slice(1, flows.start)), watched.signals(slice(flows.stop, None))
     error = power._replace(c0=power.c0 - BASE_MVA * final_dispatch(equations, y, conditions)[:, None])
     online = take(conditions.serving, equations.loop.controlled)[:, None]
     error = Curve(*error[:2], *(online * c for c in error[2:]))
-    return Response(watched.signals(0), power, error, first_event_s, None if conditions.parts is None else islands)
+    flow_mw = watched.signals(flows) if equations.loop.limited_flows else None
+    return Response(watched.signals(0), power, error, first_event_s, conditions.parts and islands, flow_mw)
 
 
 def final_dispatch(equations: Equations, y: Vector, conditions: Conditions) -> Float[Array, " unit"]:
-    """The least-cost mechanical powers for the load and losses at `y`, were the frequency nominal."""
+    """The least-cost mechanical powers for the load and losses at `y`, were the frequency nominal.
+
+    Congested flows count at the prices that the controller has then found for them.
+    """
     loop, state = equations.loop, equations.unpack(y)
     if loop.units is None:
         return state.power
@@ -99,8 +121,11 @@ def final_dispatch(equations: Equations, y: Vector, conditions: Conditions) -> F
     growth = rating @ (equations.signals(state, conditions).air_gap_power - rest.air_gap_power)
     growth -= (conditions.live * loop.load_damping).sum() * state.system_speed
     units, online = loop.units, take(conditions.serving, loop.controlled)
+    cost, own = units.cost, state.controller
+    if units.flows and isinstance(own, PrimalDualState) and own.flow:
+        cost = TolledCost(cost, units.flows.tolls(own.flow.net))
     power = economic_dispatch(
-        units.cost, online * units.minimum, online * units.maximum, online @ units.setpoint + growth
+        cost, online * units.minimum, online * units.maximum, online @ units.setpoint + growth
     ).power
     # A stator's resistance makes the mechanical power at rest a little more than the set point.
     return power + take(loop.devices.rating * rest.mechanical_power, loop.controlled) - units.setpoint
@@ -114,6 +139,8 @@ def measure(equations: Equations, response: Response, band_hz: Array | float) ->
     loop, islands, deviation = equations.loop, response.islands_hz, response.judged_hz
     each = [response.deviation_hz] + ([] if islands is None else [islands.signals(0), islands.signals(1)])
     low, high = deviation.range()
+    lasted_s = deviation.start_s[-1] + deviation.length_s[-1]
+    mean_square = response.deviation_hz.integral_of_square() / jnp.where(lasted_s > 0, lasted_s, 1)
     metrics = Metrics(
         nadir_hz=loop.frequency_hz + jnp.minimum(low.min(), 0),
         peak_hz=loop.frequency_hz + jnp.maximum(high.max(), 0),
@@ -122,17 +149,27 @@ def measure(equations: Equations, response: Response, band_hz: Array | float) ->
         dispatch_settling_s=None,
         ramp_mw_per_s=None,
         limit_excess_mw=None,
+        dip_hz=jnp.maximum(jnp.maximum(-low.min(), high.max()), 0),
+        rms_hz=(mean_square > 0) * jnp.sqrt(jnp.where(mean_square > 0, mean_square, 1)),
+        mileage_mw=None,
+        flow_excess_mw=None,
     )
     if loop.units is None:
         return metrics
-    low, high = response.power_mw.range()
-    excess = jnp.maximum(
-        high.max(axis=1) - BASE_MVA * loop.units.maximum, BASE_MVA * loop.units.minimum - low.min(axis=1)
-    )
+    flows, flow_mw = loop.units.flows, response.flow_mw
     return metrics._replace(
         dispatch_settling_s=settling_s(response.dispatch_error_mw, DISPATCH_BAND_MW),
         ramp_mw_per_s=response.power_mw.derivative().magnitude().max(),
-        limit_excess_mw=jnp.maximum(excess.max(), 0),
+        limit_excess_mw=_excess(response.power_mw, loop.units.minimum, loop.units.maximum),
+        mileage_mw=response.power_mw.travel(),
+        flow_excess_mw=_excess(flow_mw, flows.minimum, flows.maximum) if flows and flow_mw else None,
+    )
+
+
+def _excess(curve_mw: Curve, minimum: Array, maximum: Array) -> Array:
+    low, high = curve_mw.range()
+    return jnp.maximum(
+        jnp.maximum(high.max(axis=1) - BASE_MVA * maximum, BASE_MVA * minimum - low.min(axis=1)).max(), 0
     )
 
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ofcjax.devices.group import BranchEnd
 from ofcjax.devices.trig import sincos
 from ofcjax.solvers.indexing import take
 
 PerBus = Float[Array, " bus"]
+Ends = Sequence[tuple[int, int]]  # each is a branch, and 0 for its from bus or 1 for its to bus
 
 
 class Topology:
@@ -74,7 +74,7 @@ class Network(eqx.Module):
         values = jax.ops.segment_sum(jnp.append(shunt, branches), entry, len(rows))
         return Admittance(values.real, values.imag)
 
-    def metered(self, branches: Complex[Array, "branch 2 2"], ends: Sequence[BranchEnd]) -> Admittance | None:
+    def metered(self, branches: Complex[Array, "branch 2 2"], ends: Ends) -> Admittance | None:
         """For each of these ends, the admittances from its own voltage and then from the far one to its current."""
         if not ends:
             return None
@@ -82,7 +82,7 @@ class Network(eqx.Module):
         values = jnp.concatenate([branches[branch, side, side], branches[branch, side, 1 - side]])
         return Admittance(values.real, values.imag)
 
-    def flows(self, metered: Admittance, ends: Sequence[BranchEnd], voltage: PerBus, angle: PerBus) -> BranchFlows:
+    def flows(self, metered: Admittance, ends: Ends, voltage: PerBus, angle: PerBus) -> BranchFlows:
         branch, side = np.array(ends).T
         near, far = self.topology.ends[branch, side], self.topology.ends[branch, 1 - side]
         (own_g, g), (own_b, b) = (jnp.split(part, 2) for part in metered)

@@ -1,12 +1,14 @@
 """One run, on the adaptive path: from each event to the next, solve the network again and integrate."""
 
+import dataclasses
 import enum
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,16 +20,18 @@ from ofcjax.limits import MAX_DURATION_S, MAX_SAMPLES, check_limit
 from ofcjax.solvers.autodiff import in_either_mode
 from ofcjax.solvers.compiled import jit
 from ofcjax.solvers.dae import Vector
+from ofcjax.solvers.inner import any_under_vmap, is_tracing
 from ofcjax.solvers.rodas import Rodas5P
 from ofcjax.solvers.stepping import ErrorControl
 from ofcjax.solvers.wiring import is_constant
 from ofcjax.system import kvaerno
-from ofcjax.system.conditions import Conditions, conditions_at
-from ofcjax.system.curve import Curve
+from ofcjax.system.added_load import moving_load, next_knot_s
+from ofcjax.system.conditions import Conditions, conditions_at, conditions_before, with_load
+from ofcjax.system.curve import Curve, slopes_through
 from ofcjax.system.equations import Equations, State
-from ofcjax.system.events import Events
+from ofcjax.system.events import LINES, Events, rounded_up, standardised
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.metrics import Metrics, Response, measure, response_of, watch
+from ofcjax.system.metrics import Metrics, Response, flow_signals, measure, response_of, watch
 from ofcjax.system.precision import warn_of_float32
 from ofcjax.system.settle import high_voltage_guess, settle
 from ofcjax.system.trajectory import Trajectory, trajectory_of
@@ -35,6 +39,7 @@ from ofcjax.system.validity import check_events, valid
 
 _FIRST_STEP_S = 1e-4
 _SMALLEST_STEP_S = 1e-11
+_USUAL_STEPS = 2048
 
 
 class Status(enum.IntEnum):
@@ -76,10 +81,18 @@ class _Progress(NamedTuple):
 
 
 class _Options(NamedTuple):
-    until_s: float
-    sample_s: float | None
-    solver: Solver
+    kvaerno5: bool
     max_steps: int
+    adjoint: diffrax.AbstractAdjoint | None
+
+
+class _Inputs(NamedTuple):
+    loop: ClosedLoop
+    events: Events
+    until_s: Any
+    times: Any  # of the samples
+    band_hz: Any
+    tolerance: Any
 
 
 def simulate(
@@ -104,8 +117,47 @@ def simulate(
     check_events(loop, events)
     if solver not in ("auto", "adaptive", "kvaerno5"):
         raise InputError(f"solver is {solver!r}, but must be 'auto', 'adaptive' or 'kvaerno5'")
-    options = _Options(float(until_s), sample_s, solver, max_steps or 2048 + 100 * math.ceil(until_s))
-    return _simulate((loop, events, jnp.asarray(band_hz), jnp.asarray(tolerance)), options)
+    until_s, times = float(until_s), sample_times(until_s, sample_s)
+    inputs = _Inputs(loop, events, np.float64(until_s), times, as_array(band_hz), as_array(tolerance))
+    most_steps = max_steps or _USUAL_STEPS + 100 * math.ceil(until_s) + 10 * events.knots
+    if is_tracing() or max_steps or solver == "kvaerno5":
+        return _simulate(inputs, solver == "kvaerno5", most_steps)
+    return _in_standard_shapes(inputs, most_steps)
+
+
+def _in_standard_shapes(inputs: _Inputs, most_steps: int) -> Run:
+    """So that other events and another horizon need no new program. Few runs need room for all their steps."""
+    loop, events, count = inputs.loop, inputs.events, len(inputs.times)
+    times = np.pad(inputs.times, (0, sample_room(loop, count) - count), "edge") if count else inputs.times
+    inputs = inputs._replace(events=standard_events(loop, events), times=times)
+    for room in _USUAL_STEPS + 4 * events.knots, most_steps:
+        run = jax.device_get(_simulate(inputs, False, rounded_up(room, _USUAL_STEPS)))
+        if run.status != Status.TOO_MANY_STEPS:
+            break
+    return jax.device_put(dataclasses.replace(run, trajectory=jax.tree.map(lambda x: x[:count], run.trajectory)))
+
+
+def standard_events(loop: ClosedLoop, events: Events) -> Events:
+    """The events, padded with all the kinds that cost next to nothing on this grid."""
+    kinds = ["load_steps", "generator_trips", "bus_faults"] + ["link_switchings"] * bool(
+        loop.units and loop.units.links
+    )
+    if len(loop.network.closed) and (_is_small(loop) or events.tables.keys() & set(LINES)):
+        kinds += LINES
+    return standardised(events, kinds, 16)
+
+
+def sample_room(loop: ClosedLoop, count: int) -> int:
+    return rounded_up(count, 4096 if _is_small(loop) else 1024)
+
+
+def _is_small(loop: ClosedLoop) -> bool:
+    return loop.network.topology.buses <= 300
+
+
+def as_array(value: Any) -> Any:
+    """Without compiling anything for a number."""
+    return np.asarray(value, float) if is_constant(value) else value
 
 
 def check_run(until_s: float, sample_s: float | None, band_hz: Any, tolerance: Any) -> None:
@@ -123,28 +175,37 @@ def sample_times(until_s: float, sample_s: float | None) -> Float[np.ndarray, " 
     return np.append((np.arange(math.ceil(until_s / sample_s - 1e-9)) * sample_s).round(12), until_s)
 
 
-@jit
-def _simulate(inputs: tuple, options: _Options) -> Run:
-    return in_either_mode(lambda inputs, adjoint: _run(inputs, options, adjoint), inputs)
+@partial(jit, effort="some")
+def _simulate(inputs: _Inputs, kvaerno5: bool, max_steps: int) -> Run:
+    return in_either_mode(lambda inputs, adjoint: _run(inputs, _Options(kvaerno5, max_steps, adjoint)), inputs)
 
 
-def _run(
-    inputs: tuple[ClosedLoop, Events, Array, Array], options: _Options, adjoint: diffrax.AbstractAdjoint | None
-) -> Run:
-    loop, events, band_hz, tolerance = inputs
-    equations, times = Equations(loop), sample_times(options.until_s, options.sample_s)
+def _run(inputs: _Inputs, options: _Options) -> Run:
+    loop, events, until_s, times, band_hz, tolerance = inputs
+    equations, moving = Equations(loop), events.moving
 
     def advance(before: _Progress, span: tuple[Array, Array]) -> _Progress:
         start_s, stop_s = span
-        conditions = conditions_at(loop, events, start_s)
-        y, found = settle(equations, high_voltage_guess(equations, before.y, conditions), conditions)
+        conditions = conditions_at(loop, events.sudden, start_s)
+        term = equations.term(conditions, moving, start_s)
+        loaded = conditions if term.line is None else with_load(loop, conditions, term.line(0.0)[0])
+        y, found = settle(equations, high_voltage_guess(equations, before.y, conditions), loaded)
         found &= conditions.live.any()  # with no machine left, V = 0 everywhere would pass for a solution
         length_s = jnp.where(found & running(before, span), stop_s - start_s, 0)
         slip = before.slip
         if events.line_switchings is not None:
-            earlier = conditions_at(loop, events, jnp.nextafter(jax.lax.stop_gradient(start_s), -1.0) - 1e-30)
+            earlier = conditions_before(loop, events.sudden, start_s)
             slip = jax.lax.stop_gradient(equations.slipped(y, slip, earlier, conditions))
-        solution = _integrate(equations, conditions, slip, y, length_s, times - start_s, tolerance, options, adjoint)
+        stop = eqx.Partial(_until_next_knot, moving, start_s) if events.knots else None
+        control = ErrorControl(tolerance, _FIRST_STEP_S, _SMALLEST_STEP_S, stop)
+        if options.kvaerno5:
+            knot_s = jnp.clip(moving.tables["load_series"].knot_s - start_s, 0, until_s) if events.knots else None
+            problem, complete = kvaerno.reduced_problem(equations, conditions, term, y, control, knot_s)
+        else:
+            solver = Rodas5P(differentiable=options.adjoint is not None)
+            problem = {"terms": term, "solver": solver, "y0": y, "stepsize_controller": control}
+            complete = lambda t, y: y  # noqa: E731
+        solution = _integrate(equations, conditions, problem, complete, slip, length_s, times - start_s, options)
         knot_s, (knots, final, samples) = solution.ts[0], solution.ys
         accepted = solution.stats["num_accepted_steps"]
         end_s = start_s + knot_s[accepted]
@@ -180,13 +241,13 @@ def _run(
 
     def segment(progress: _Progress, span: tuple[Array, Array]) -> tuple[_Progress, None]:
         # Under vmap the segment is skipped only if no member needs it.
-        needed = eqxi.unvmap_any(running(progress, span))
+        needed = any_under_vmap(running(progress, span))
         return jax.lax.cond(needed, advance, lambda progress, _: progress, progress, span), None
 
-    boundaries = events.boundaries(options.until_s)
+    boundaries = events.boundaries(until_s)
     first_event_s = boundaries[1]
     y = equations.pack(equations.rest)
-    watched = jnp.tile(watch(equations, y, conditions_at(loop, events, -1.0)), (options.max_steps, 1))
+    watched = jnp.tile(watch(equations, y, conditions_at(loop, events.sudden, -1.0)), (options.max_steps, 1))
     progress = _Progress(
         y=y,
         status=jnp.where(valid(loop, events), Status.OK, Status.INVALID_INPUT).astype(jnp.int32),
@@ -197,11 +258,25 @@ def _run(
         slip=jnp.zeros_like(loop.devices.rating),
         samples=jnp.tile(y, (len(times), 1)),
     )
-    progress, _ = jax.lax.scan(segment, progress, (boundaries[:-1], boundaries[1:]))
+    spans = boundaries[:-1], boundaries[1:]
+    if options.adjoint is None:  # the spans of padding come last, and have no length
 
-    time_s, value, slope = progress.knots
-    conditions = conditions_at(loop, events, progress.last_event_s)
-    curve = Curve.hermite(time_s, value.T, slope[:-1].T, slope[1:].T)
+        def turn(k: Array, progress: _Progress) -> _Progress:
+            return advance(progress, (spans[0][k], spans[1][k]))
+
+        progress = jax.lax.fori_loop(0, (spans[0] < until_s).sum(), turn, progress)
+    else:
+        progress, _ = jax.lax.scan(segment, progress, spans)
+
+    time_s, value, slope = (each.T for each in progress.knots)
+    slopes, flows = [slope[:, :-1], slope[:, 1:]], flow_signals(loop)
+    if loop.limited_flows:
+        pairs = zip(slopes, slopes_through(time_s, value[flows]), strict=True)
+        slopes = [whole.at[flows].set(part) for whole, part in pairs]
+    conditions = conditions_at(loop, events.sudden, progress.last_event_s)
+    if moving.tables:
+        conditions = with_load(loop, conditions, moving_load(loop, moving, progress.end_s)[0])
+    curve = Curve.hermite(time_s, value, *slopes)
     response = response_of(equations, curve, progress.y, conditions, first_event_s)
     return Run(
         status=progress.status,
@@ -217,34 +292,22 @@ def _run(
 def _integrate(
     equations: Equations,
     conditions: Conditions,
+    problem: dict[str, Any],
+    complete: Callable[[Any, Vector], Vector],
     slip: Array,
-    y: Vector,
     length_s: Array,
     sample_s: Array,
-    tolerance: Array,
     options: _Options,
-    adjoint: diffrax.AbstractAdjoint | None,
 ) -> Any:
     """From time 0, so that the tiny steps after an event are not lost to rounding."""
-    if options.solver == "kvaerno5":
-        problem, complete = kvaerno.reduced_problem(equations, conditions, y, tolerance, _SMALLEST_STEP_S)
-    else:
-        stepping = ErrorControl(tolerance, _FIRST_STEP_S, _SMALLEST_STEP_S)
-        problem = {
-            "terms": equations.term(conditions),
-            "solver": Rodas5P(differentiable=adjoint is not None),
-            "y0": y,
-            "stepsize_controller": stepping,
-        }
-        complete = lambda y: y  # noqa: E731
 
     def knot(t: Any, y: Vector, args: None) -> tuple[Array, Array]:
-        y = complete(y)
-        # Nothing that is watched depends on the network's unknowns, for which F is not the rate of change.
+        y = complete(t, y)
+        # For the network's unknowns F is not the rate of change. Only the flows read them, and get other slopes later.
         return jax.jvp(lambda y: watch(equations, y, conditions), (y,), (equations.residual(y, conditions),))
 
     def state(t: Any, y: Vector, args: None) -> Vector:
-        return complete(y)
+        return complete(t, y)
 
     saves = [diffrax.SubSaveAt(t0=True, steps=True, fn=knot), diffrax.SubSaveAt(t1=True, fn=state), None]
     if len(sample_s):
@@ -255,11 +318,15 @@ def _integrate(
         t1=length_s,
         dt0=None,
         saveat=diffrax.SaveAt(subs=saves),
-        event=diffrax.Event(lambda t, y, args, **_: equations.out_of_step(complete(y), conditions, slip)),
+        event=diffrax.Event(lambda t, y, args, **_: equations.out_of_step(complete(t, y), conditions, slip)),
         max_steps=options.max_steps,
-        adjoint=adjoint or diffrax.ForwardMode(),
+        adjoint=options.adjoint or diffrax.ForwardMode(),
         throw=False,
     )
+
+
+def _until_next_knot(moving: Events, start_s: Array, elapsed_s: Array) -> Array:
+    return next_knot_s(moving, start_s + elapsed_s) - start_s
 
 
 def _where(rows: Array | np.ndarray, new: Array, old: Array) -> Array:

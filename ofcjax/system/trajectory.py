@@ -1,18 +1,21 @@
 """A run's samples, in the units that users read."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ofcjax.devices import fleet
 from ofcjax.grid.case import BASE_MVA
-from ofcjax.system.conditions import conditions_at
-from ofcjax.system.equations import Equations, State
+from ofcjax.grid.interfaces import Interface
+from ofcjax.solvers.compiled import jit
+from ofcjax.system.conditions import conditions_before
+from ofcjax.system.equations import Equations, State, gauged_flows
 from ofcjax.system.events import Events
+from ofcjax.system.loop import ClosedLoop
 
 
 class Trajectory(NamedTuple):
@@ -29,15 +32,16 @@ class Trajectory(NamedTuple):
     online: Bool[Array, "time machine"]
     voltage_pu: Float[Array, "time bus"]
     states: State  # each with a leading axis of time, in p.u., rad and rad/s
+    q_elec_mvar: Float[Array, "time machine"]
 
 
 def trajectory_of(
-    equations: Equations, events: Events, times: np.ndarray, samples: Float[Array, "time n"], end_s: Array
+    equations: Equations, events: Events, times: Array, samples: Float[Array, "time n"], end_s: Array
 ) -> Trajectory:
     loop = equations.loop
 
     def sample(time_s: Array, y: Array) -> Trajectory:
-        state, conditions = equations.unpack(y), conditions_at(loop, events, jnp.nextafter(time_s, -1.0) - 1e-30)
+        state, conditions = equations.unpack(y), conditions_before(loop, events, time_s)
         signals, online = equations.signals(state, conditions), conditions.online
         speed_hz, mw = signals.speed / (2 * math.pi), online * loop.devices.rating * BASE_MVA
         return Trajectory(
@@ -52,6 +56,20 @@ def trajectory_of(
             online=online > 0,
             voltage_pu=jnp.abs(state.voltage),
             states=state,
+            q_elec_mvar=mw * signals.reactive_power,
         )
 
     return jax.vmap(sample)(jnp.asarray(times), samples)
+
+
+@jit
+def sampled_flows_mw(
+    loop: ClosedLoop, events: Events, interfaces: tuple[Interface, ...], times: Float[Array, " time"], states: State
+) -> Float[Array, "time interface"]:
+    """Over any interfaces. Of the states, only the angles and the voltages are read."""
+    loop = dataclasses.replace(loop, gauges=interfaces)
+
+    def flows(time_s: Array, state: State) -> Array:
+        return BASE_MVA * gauged_flows(loop, state, conditions_before(loop, events, time_s).gauged)
+
+    return jax.vmap(flows)(times, states)

@@ -21,6 +21,10 @@ def check_events(loop: ClosedLoop, events: Any, axes: int = 1) -> None:
         raise InputError(f"expected Events, but found a {type(events).__name__}. `study.events([...])` makes them.")
     for name, rows in vars(events).items():
         shapes = {column: getattr(values, "shape", None) for column, values in (rows._asdict() if rows else {}).items()}
+        if name == "load_series" and rows and None not in shapes.values():
+            knots = shapes.pop("knot_s") or ()
+            if shapes.pop("mw") != (*rows.time_s.shape, *knots[-1:]) or len(knots) != axes:
+                raise InputError("load_series.mw must have a value for each of its rows at each of its knots")
         if None in shapes.values():
             raise InputError(f"each column of {name} must be an array")
         wanted = "one entry for each event" if axes == 1 else "a row for each member, and a column for each event"
@@ -60,6 +64,11 @@ def _rules(loop: ClosedLoop, events: Events, xp: Any) -> Iterator[tuple[str, str
                 yield name, column, values, values >= 0, "at least 0"
             elif column == "clear_s":
                 yield name, column, values, (values >= time_s) | (time_s == np.inf), "after time_s"
+            elif column == "end_s":
+                yield name, column, values, (values > time_s) & (values < np.inf) | (time_s == np.inf), "after time_s"
+            elif column == "knot_s":
+                earlier = xp.concatenate([xp.full_like(values[..., :1], -1), values[..., :-1]], axis=-1)
+                yield name, column, values, (values > earlier) | (values == np.inf), "after the knot before it"
             elif column in ("mw", "mvar"):
                 yield name, column, values, xp.isfinite(values), "a finite number"
             else:

@@ -11,10 +11,13 @@ from ofcjax.system.curve import Curve
 from ofcjax.system.metrics import DISPATCH_BAND_MW, Metrics, Response
 
 # dip_hz is the largest distance from the nominal frequency, so after a drop in load it is the rise.
-FIGURES = ("dip_hz", "settling_s", "dispatch_settling_s", "ramp_mw_per_s", "limit_excess_mw")
+FIGURES = (
+    *("dip_hz", "settling_s", "dispatch_settling_s", "ramp_mw_per_s", "limit_excess_mw"),
+    *("rms_hz", "mileage_mw", "flow_excess_mw"),
+)
 SETTLING_TIMES = FIGURES[1:3]
 # Changes are measured against a figure's size, but never against less than this.
-SMALL = np.array([1e-4, 0.1, 0.1, 0.1, 1.0])
+SMALL = np.array([1e-4, 0.1, 0.1, 0.1, 1.0, 1e-5, 0.1, 1.0])
 
 Figures = Float[np.ndarray, "member figure"]
 PerFigure = Float[np.ndarray, " figure"]
@@ -23,14 +26,13 @@ _RAMP_POWER = 4  # over the sharpness
 _LOOKS = (np.arange(3) + 0.5) / 3  # where each piece of a curve is sampled
 
 
-def true_figures(metrics: Metrics, failed: Bool[np.ndarray, " member"], nominal_hz: float, until_s: float) -> Figures:
+def true_figures(metrics: Metrics, failed: Bool[np.ndarray, " member"], until_s: float) -> Figures:
     """A member that fails, or never settles, takes the length of its run to settle.
 
-    Where no unit is controlled, the figures of the controlled units are 0.
+    A figure that does not apply, such as a ramp where no unit is controlled, is 0.
     """
     none = np.zeros(len(failed))
     named = {name: none if value is None else np.asarray(value, float) for name, value in metrics._asdict().items()}
-    named["dip_hz"] = np.maximum(nominal_hz - named["nadir_hz"], named["peak_hz"] - nominal_hz)
     for name in ("settling_s", "dispatch_settling_s"):
         named[name] = np.where(failed, until_s, np.minimum(named[name], until_s))
     return np.column_stack([named[name] for name in FIGURES])
@@ -44,7 +46,6 @@ def unsettled(figures: Figures, until_s: float) -> Bool[np.ndarray, "member figu
 def smooth_figures(metrics: Metrics, response: Response, band_hz: Any, sharpness: Any) -> Float[Array, " figure"]:
     """Those of one member, with stand-ins for the settling times and the ramp."""
     named = metrics._asdict() | {
-        "dip_hz": response.judged_hz.magnitude().max(),
         "settling_s": smooth_settling(response.judged_hz, band_hz, response.first_event_s, sharpness),
     }
     if metrics.ramp_mw_per_s is not None:

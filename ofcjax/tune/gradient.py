@@ -1,5 +1,6 @@
 """The gradient of a weighted sum of the members' figures. Weights are values, so one compilation serves any goal."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,14 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ofcjax.ensemble.sharding import rows
-from ofcjax.ensemble.solve import ADAPTIVE, ADAPTIVE_TOLERANCE
-from ofcjax.solvers.compiled import jit
-from ofcjax.system.batch import simulate_batch, step_schedule
-from ofcjax.system.events import Events, LoadSteps
+from ofcjax.ensemble.solve import ADAPTIVE, ADAPTIVE_TOLERANCE, stacked
+from ofcjax.solvers.compiled import jit, jit_fully
+from ofcjax.system.batch import Ladder, ladder_for, on_own_device, simulate_batch, step_schedule
+from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.parameters import Parameters, replaced
 from ofcjax.system.simulate import Status, simulate
-from ofcjax.tune.figures import Figures, smooth_figures, true_figures
+from ofcjax.system.varied import blocks_for, simulate_varied
+from ofcjax.tune.figures import FIGURES, Figures, smooth_figures, true_figures
 from ofcjax.tune.parallel import in_parallel
 from ofcjax.tune.workload import Trial, Workload
 
@@ -32,22 +34,42 @@ class Slope(NamedTuple):
     failed: Bool[np.ndarray, " member"]
 
 
-class Differentiator:
-    """Members of load steps alone go through the fast path, `width` at a time, and the others one by one.
+class _Part(NamedTuple):
+    """A `Slope` over some of the chosen members."""
 
-    `until_s` may end the runs sooner than the workload does.
+    gradient: Parameters
+    places: Int[np.ndarray, " member"]  # among the chosen
+    figures: Figures
+    smooth: Figures
+    failed: Bool[np.ndarray, " member"]
+
+
+class _OnLadder(NamedTuple):
+    ladder: Ladder
+    instants: int
+
+
+class _OwnSteps(NamedTuple):
+    until_s: Float[np.ndarray, ""]
+    blocks: int
+
+
+class Differentiator:
+    """Members go through the fast paths in batches, and those that neither can follow one by one.
+
+    `until_s` may end the runs sooner than the workload does, if the frequency is back at its nominal value by then.
     """
 
     def __init__(self, work: Workload, width: int | None = None, until_s: float | None = None) -> None:
-        fast = np.mean(work.instants > 0) > 0.75
-        self.cheap = bool(fast and work.loop.network.topology.buses <= 100)
-        usual = 16 if self.cheap else 8 if fast else 4
-        self.work, self.width, self._adaptive_width = work, min(width or usual, len(work)), min(width or 4, len(work))
+        self.cheap = bool(np.mean(work.instants > 0) > 0.75 and work.loop.network.topology.buses <= 100)
+        usual = 16 if self.cheap else 8 if np.mean((work.instants > 0) | work.varied) > 0.75 else 4
+        self.work, self.width, self._narrow = work, min(width or usual, len(work)), min(width or usual, 8, len(work))
         self.until_s = until_s or work.until_s
+        self._whole_run = np.where(np.array(FIGURES) == "rms_hz", math.sqrt(self.until_s / work.until_s), 1)
 
     def batch(self, level: int) -> int:
         """The members to take in one step."""
-        return self.width if level < ADAPTIVE else self._adaptive_width
+        return self.width if level < ADAPTIVE else self._narrow
 
     def __call__(
         self,
@@ -57,52 +79,79 @@ class Differentiator:
         sharpness: float,
         level: int,
     ) -> Slope:
-        """`level` is the refinement of the fast path."""
-        fast = (self.work.instants[chosen] > 0) & (level < ADAPTIVE)
-        groups = [np.flatnonzero(fast)[k : k + self.width] for k in range(0, fast.sum(), self.width)]
-        jobs = [partial(self._fast, parameters, chosen[group], weights[group], sharpness, level) for group in groups]
-        for k in np.flatnonzero(~fast):
-            groups.append(np.array([k]))
-            jobs.append(partial(self._adaptive, parameters, chosen[k], weights[k], sharpness))
-        gradients, *columns = zip(*in_parallel(jobs), strict=True)
-        order = np.argsort(np.concatenate(groups))
-        gradient = jax.tree.map(lambda *terms: sum(terms), *gradients)
-        return Slope(gradient, *(np.concatenate(column)[order] for column in columns))
-
-    def _fast(
-        self, parameters: Parameters, chosen: np.ndarray, weights: Figures, sharpness: float, level: int
-    ) -> tuple:
-        differentiate = partial(_fast_gradient, self.work.loop, parameters)
-        count, padded = len(chosen), np.minimum(np.arange(self.width), len(chosen) - 1)
-        steps, weights = rows(self.work.members.load_steps, chosen[padded]), weights[padded]
-        weights[count:] = 0
-        settings = (
-            np.asarray(sharpness),
-            np.asarray(self.work.band_hz),
-            self.until_s,
-            level,
-            int(self.work.instants.max()),
+        """`level` is the refinement of the ladder. At `ADAPTIVE` its members choose their own steps too."""
+        work, weights = self.work, weights * self._whole_run
+        on_ladder = (work.instants[chosen] > 0) & (level < ADAPTIVE)
+        varied = (work.varied[chosen] | (work.instants[chosen] > 0)) & ~on_ladder
+        jobs = [
+            partial(self._batch, parameters, chosen, weights, sharpness, level, group)
+            for group in _groups(on_ladder, self.width)
+        ]
+        jobs += [
+            partial(self._batch, parameters, chosen, weights, sharpness, None, group)
+            for group in _groups(varied, self._narrow)
+        ]
+        parts = in_parallel(jobs)
+        left = np.setdiff1d(
+            np.arange(len(chosen)), np.concatenate([np.zeros(0, int), *(part.places for part in parts)])
         )
-        gradient, (metrics, smooth, error) = jax.device_get(differentiate(steps, weights, *settings))
-        failed = ~np.isfinite(error)
-        if failed.any():  # a weight of 0 does not stop a NaN, so these members must not run at all
-            kept = ~failed[:, None]
-            steps = steps._replace(mw=kept * steps.mw, mvar=kept * steps.mvar)
-            gradient, _ = jax.device_get(differentiate(steps, kept * weights, *settings))
-        return self._part(gradient, rows(metrics, slice(count)), smooth[:count], failed[:count])
+        parts += in_parallel([partial(self._alone, parameters, chosen[k], weights[k], sharpness, k) for k in left])
+        gradients, places, *columns = zip(*parts, strict=True)
+        order, gradient = np.argsort(np.concatenate(places)), jax.tree.map(lambda *terms: sum(terms), *gradients)
+        figures, smooth, failed = (np.concatenate(column)[order] for column in columns)
+        return Slope(gradient, figures * self._whole_run, smooth * self._whole_run, failed)
 
-    def _adaptive(self, parameters: Parameters, member: int, weights: np.ndarray, sharpness: float) -> tuple:
+    def _batch(
+        self,
+        parameters: Parameters,
+        chosen: np.ndarray,
+        weights: Figures,
+        sharpness: float,
+        level: int | None,
+        places: np.ndarray,
+    ) -> _Part:
+        """On the ladder at this level, or with None on the members' own steps. It leaves out those that give up."""
+        work, count = self.work, len(places)
+        padded = places[np.minimum(np.arange(self._narrow if level is None else self.width), count - 1)]
+        members, weights = rows(work.members, chosen[padded]), weights[padded]
+        weights[count:] = 0
+        own = stacked(work.variants and [work.loop_of(member) for member in chosen[padded].tolist()])
+        if level is None:
+            path: Any = _OwnSteps(np.asarray(self.until_s, float), blocks_for(members, self.until_s))
+        else:
+            members, path = (
+                Events(members.load_steps),
+                _OnLadder(ladder_for(self.until_s, level), int(work.instants.max())),
+            )
+        differentiate = partial(
+            _fast_gradient, work.loop, parameters, path, np.asarray(sharpness), np.asarray(work.band_hz)
+        )
+        gradient, (metrics, smooth, error) = jax.device_get(differentiate(members, own, weights))
+        failed = ~np.isfinite(error)
+        if failed.any() and not failed.all():  # a weight of 0 does not stop a NaN, so others run in their place
+            others = np.where(failed, np.argmin(failed), np.arange(len(failed)))
+            gradient, _ = jax.device_get(
+                differentiate(rows(members, others), rows(own, others), ~failed[:, None] * weights)
+            )
+        kept = np.flatnonzero(~failed[:count] | (level is not None))
+        return self._part(gradient, places[kept], rows(metrics, kept), smooth[kept], failed[kept])
+
+    def _alone(self, parameters: Parameters, member: int, weights: np.ndarray, sharpness: float, place: int) -> _Part:
         settings = (np.asarray(sharpness), np.asarray(self.work.band_hz), self.until_s)
         found = adaptive_gradient(
             self.work.loop_of(member), parameters, rows(self.work.members, member), weights, *settings
         )
         (gradient, _), (metrics, smooth, status) = jax.device_get(found)
-        return self._part(gradient, rows(metrics, None), smooth[None], status[None] != Status.OK)
+        return self._part(gradient, np.array([place]), rows(metrics, None), smooth[None], status[None] != Status.OK)
 
-    def _part(self, gradient: Any, metrics: Any, smooth: Figures, failed: np.ndarray) -> tuple:
+    def _part(self, gradient: Any, places: np.ndarray, metrics: Any, smooth: Figures, failed: np.ndarray) -> _Part:
         if failed.all() or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)):
             gradient, failed = jax.tree.map(np.zeros_like, gradient), np.ones_like(failed)
-        return gradient, true_figures(metrics, failed, self.work.loop.frequency_hz, self.work.until_s), smooth, failed
+        return _Part(gradient, places, true_figures(metrics, failed, self.work.until_s), smooth, failed)
+
+
+def _groups(wanted: Bool[np.ndarray, " member"], width: int) -> list[np.ndarray]:
+    return [np.flatnonzero(wanted)[k : k + width] for k in range(0, wanted.sum(), width)]
 
 
 def level_for(trial: Trial, least: int) -> int:
@@ -125,27 +174,40 @@ def draw(
     return chosen, (times / (count * chance[chosen]))[:, None]
 
 
-@jit
+@jit_fully
 def _fast_gradient(
     loop: ClosedLoop,
     parameters: Parameters,
-    steps: LoadSteps,
-    weights: ArrayLike,
+    path: _OnLadder | _OwnSteps,
     sharpness: ArrayLike,
     band_hz: Any,
-    until_s: float,
-    level: int,
-    instants: int,
+    members: Events,
+    own: ClosedLoop | None,
+    weights: ArrayLike,
 ) -> tuple:
     def total(parameters: Parameters) -> tuple[Array, tuple]:
-        run = simulate_batch(step_schedule(replaced(loop, parameters), until_s, level), steps, band_hz, instants)
+        tuned = replaced(loop, parameters)
+        if isinstance(path, _OnLadder):
+            steps = members.tables["load_steps"]
+            run = on_own_device(
+                lambda device: simulate_batch(
+                    step_schedule(tuned, path.ladder, False, device), steps, band_hz, path.instants
+                )
+            )
+        else:
+
+            def with_parameters(own: ClosedLoop) -> ClosedLoop:
+                return eqx.filter(replaced(eqx.combine(own, loop), parameters), eqx.is_array)
+
+            loops = own and jax.vmap(with_parameters)(own)
+            run = simulate_varied(tuned, loops, members, path.until_s, band_hz, path.blocks)
         figures = jax.vmap(smooth_figures, (0, 0, None, None))(run.metrics, run.response, band_hz, sharpness)
         return (weights * figures).sum(), (run.metrics, figures, run.error)
 
     return eqx.filter_grad(total, has_aux=True)(parameters)
 
 
-@jit
+@partial(jit, effort="some")
 def adaptive_gradient(
     loop: ClosedLoop,
     parameters: Parameters,

@@ -61,6 +61,8 @@ class Problem:
     def differentiator(self, width: int | None) -> Differentiator:
         """Its runs end soon after the starting gains have settled: the rest costs time, and has no gradient."""
         work, limited = self.work, np.isfinite(self.ceilings)
+        if work.members.knots or (limited | (self.prices > 0))[np.isin(FIGURES, ("rms_hz", "mileage_mw"))].any():
+            return Differentiator(work, width)
         counted = np.isin(FIGURES, SETTLING_TIMES) & (limited | (self.prices > 0) | (np.array(FIGURES) == "settling_s"))
         slowest_s = np.maximum(self.start.figures.max(axis=0), np.where(limited, self.ceilings, 0))[counted].max()
         events_s = np.concatenate([np.ravel(times) for times in work.members.instants])

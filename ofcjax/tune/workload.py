@@ -12,11 +12,11 @@ from jaxtyping import Bool, Float
 from ofcjax.config.run import BAND_HZ, Solver
 from ofcjax.control.base import AbstractController
 from ofcjax.ensemble.sharding import rows
-from ofcjax.ensemble.solve import ADAPTIVE, MemberSolver, finest_refinement
+from ofcjax.ensemble.solve import ADAPTIVE, MemberSolver, finest_refinement, stacked
 from ofcjax.errors import InputError
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.members import fast_instants
+from ofcjax.system.members import routes
 from ofcjax.system.metrics import Metrics
 from ofcjax.system.parameters import Parameters, replaced
 from ofcjax.system.simulate import Status
@@ -34,7 +34,7 @@ class Trial(NamedTuple):
     failed: Bool[np.ndarray, " member"]
     until_s: float
     deviation_hz: Float[np.ndarray, "member time"]  # at the workload's `times_s`
-    fast_errors: Float[np.ndarray, " tried"]  # the fast path's estimates over its tolerance, where it was tried
+    fast_errors: Float[np.ndarray, " tried"]  # the ladder's estimates over its tolerance, where it was tried
 
     @property
     def unsettled(self) -> Bool[np.ndarray, "member figure"]:
@@ -78,8 +78,7 @@ class Workload:
         self.loop, self.variants, self.tolerance = loop, variants, tolerance
         self.members, self.until_s = Events(**jax.device_get(members.tables)), float(until_s)
         self.band_hz, self.solver, self.times_s = band_hz, solver, np.linspace(0, until_s, _SAMPLES)
-        # As `fast_instants`: 0 for a member that needs the adaptive path.
-        self.instants = fast_instants(self.members, until_s) * (solver == "auto" and variants is None)
+        self.instants, self.varied = routes(self.members, until_s, solver == "auto", variants is not None)
 
     def __len__(self) -> int:
         return len(self.instants)
@@ -106,9 +105,9 @@ class Workload:
         )
 
     def trial(self, parameters: Parameters, fast: bool = True) -> Trial:
-        """A member takes the fast path if that is allowed and accurate enough, and otherwise the adaptive one.
+        """A member takes a fast path if that is allowed and accurate enough, and otherwise the adaptive one.
 
-        Refining the fast path would be quicker to run, but unless its levels share one compilation, each takes longer
+        Refining the ladder would be quicker to run, but unless its levels share one compilation, each takes longer
         to compile than that saves.
         """
         loop, count = replaced(self.loop, parameters), len(self)
@@ -119,19 +118,25 @@ class Workload:
         error, failed = np.full(count, np.nan), np.zeros(count, bool)
 
         def keep(chosen: np.ndarray, metrics: Metrics) -> None:
-            figures[chosen] = true_figures(metrics, failed[chosen], loop.frequency_hz, self.until_s)
+            figures[chosen] = true_figures(metrics, failed[chosen], self.until_s)
+
+        def loops(chosen: np.ndarray) -> list[ClosedLoop] | None:
+            return self.variants and [replaced(self.loop_of(member), parameters) for member in chosen.tolist()]  # type: ignore[return-value]
 
         due, first = np.where((self.instants > 0) & fast, 0, -1), error.copy()  # the level that each member tries next
         for level, instants in itertools.product(range(self._levels), np.unique(self.instants).tolist()):
             if len(chosen := np.flatnonzero((due == level) & (self.instants == instants))):
                 steps = rows(self.members.load_steps, chosen)
-                metrics, deviation_hz[chosen], error[chosen] = solve.fast(level, instants)(steps)
+                metrics, deviation_hz[chosen], error[chosen] = solve.on_ladder(level, instants, steps)
                 first[chosen] = first[chosen] if level else error[chosen]
                 due[chosen] = level + np.ceil(np.log(error[chosen].clip(1, 1e9)) / np.log(4))  # each quarters it
                 keep(chosen, metrics)
+        if len(chosen := np.flatnonzero(self.varied & fast)):
+            own = stacked(loops(chosen))
+            metrics, deviation_hz[chosen], error[chosen] = solve.varied(rows(self.members, chosen), own)
+            keep(chosen, metrics)
         if len(chosen := np.flatnonzero(~(error <= 1))):
-            own = self.variants and [replaced(self.loop_of(member), parameters) for member in chosen.tolist()]
-            outcomes = solve(rows(self.members, chosen), own)
+            outcomes = solve(rows(self.members, chosen), loops(chosen))
             failed[chosen], deviation_hz[chosen] = outcomes.status != Status.OK, outcomes.deviation_hz
             keep(chosen, outcomes.metrics)
         return Trial(figures, failed, self.until_s, deviation_hz, first[~np.isnan(first) & ~failed])

@@ -17,7 +17,9 @@ from ofcjax.tune.progress import LIMITS, AdamState, Check, Progress, SQPState, S
 from ofcjax.tune.sqp import STAGES
 
 NAME = "progress.json"
-FORMAT_VERSION = 2  # version 1 knew only Adam, and its checks judged neither delays nor outages
+# Version 1 knew only Adam, and its checks judged neither delays nor outages. Version 2 had fewer figures.
+FORMAT_VERSION = 3
+_EARLIER_FIGURES = 5
 
 _WITHOUT_MARGINS = "by a release that kept no delay margin and tried no outage"
 _JUDGED_AGAIN = "Its gains are judged again under today's limits and equations, and the search goes on from the last."
@@ -49,7 +51,7 @@ class Checkpoint:
             stored = json.loads(text)
             version, study = stored["format_version"], stored["study"]
             if version <= FORMAT_VERSION and study == self.study:
-                runs = {name: _migrated(run) if version == 1 else run for name, run in stored["runs"].items()}
+                runs = {name: _migrated(run, version) for name, run in stored["runs"].items()}
                 cause = _WITHOUT_MARGINS if version == 1 else self.method.difference(stored["method"])
                 if cause:
                     self.warnings.append(f"{self.path} was made {cause}. {_JUDGED_AGAIN}")
@@ -68,10 +70,19 @@ def _identity(study: Study) -> dict:
     return identity(study) | {"members": ensemble and ensemble.members, "[tune]": tune}
 
 
-def _migrated(run: dict) -> dict:
-    """From version 1."""
-    state = {"momentum": run["momentum"], "variance": run["variance"], "integrals": [*run["integrals"], 0, 0]}
-    return run | {"state": state, "watched": []}
+def _migrated(run: dict, version: int) -> dict:
+    def widened(values: list) -> list:
+        return [*values[:_EARLIER_FIGURES], *[0] * (len(FIGURES) - _EARLIER_FIGURES), *values[_EARLIER_FIGURES:]]
+
+    if version < 2:
+        state = {"momentum": run["momentum"], "variance": run["variance"], "integrals": [*run["integrals"], 0, 0]}
+        run = run | {"state": state, "watched": []}
+    if version < 3:
+        state = {
+            key: widened(value) if key in ("integrals", "penalties") else value for key, value in run["state"].items()
+        }
+        run = run | {"state": state, "checks": [check | {"means": widened(check["means"])} for check in run["checks"]]}
+    return run
 
 
 def _progress(stored: dict, gains: int) -> Progress:

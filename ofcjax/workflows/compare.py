@@ -147,12 +147,13 @@ def entrants(study: Study, kinds: Sequence[str], steps: int) -> tuple[dict[str, 
     for kind in dict.fromkeys([section.kind, *(kinds or KINDS)]):
         changes = shared
         if kind != section.kind:
-            kept = {*COMMON_KEYS, *(keys_of(KINDS[kind]) if section.kind in KINDS else ["delay_s"])} - {"k_mu"}
+            own = [*keys_of(KINDS[kind]), "flows", *("areas", "bias_mw_per_hz") * (kind == "agc")]
+            kept = {*COMMON_KEYS, *(own if section.kind in KINDS else ["delay_s"])} - {"k_mu"}
             changes = shared | {("controller", key): None for key in section.given_keys - kept}
             changes |= {("controller", "kind"): kind, ("tune", "parameters"): None, ("tune", "bounds"): None}
         rival = study.updated(changes)
         loop = rival.closed_loop()
-        broken = first_failures(loop, stages(loop, rival.events(), 0.0, rival.case), rival.case)
+        broken = first_failures(loop, stages(loop, rival.events(), 0.0, rival.case), rival.case, None)
         if broken and kind != section.kind:
             warnings.append(f"{kind} is left out: {broken[0]}")
         else:
@@ -194,7 +195,7 @@ def _judge(members: Workload | None, result: Result, until_s: float) -> tuple[Fi
         np.array([result.failure is not None]),
         Metrics._make([value] for value in result.metrics.values()),
     )
-    return true_figures(metrics, failed, result.loop.frequency_hz, until_s), failed
+    return true_figures(metrics, failed, until_s), failed
 
 
 def _rest(study: Study, result: Result) -> Rest | None:
@@ -203,7 +204,10 @@ def _rest(study: Study, result: Result) -> Rest | None:
     if point is None or loop.units is None or growing(linearise(point)):
         return None
     watched = np.asarray(_watch(point.equations, point.y, point.conditions))
-    online, power_mw = np.asarray(point.conditions.online)[list(loop.controlled)] > 0, watched[1:]
+    online, power_mw = (
+        np.asarray(point.conditions.online)[list(loop.controlled)] > 0,
+        watched[1 : 1 + len(loop.controlled)],
+    )
     low, high = BASE_MVA * np.array([loop.units.minimum, loop.units.maximum])
     excess_mw = np.maximum(power_mw - high, low - power_mw)[online].max(initial=0)
     return Rest(float(watched[0]), excess_cost_percent(loop.units, online, power_mw), float(excess_mw))

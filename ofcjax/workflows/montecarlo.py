@@ -62,7 +62,7 @@ def montecarlo(study: Study, members: int | None = None, width: int | None = Non
         )
     if run.solver == "auto" and (mode or run.tolerance < TOLERANCE):
         options["solver"] = "adaptive"
-    return MonteCarlo(study, count, Job(loop, study.plant.variant, run.until_s, fan_times(study), options), warnings)
+    return MonteCarlo(study, count, Job(loop, study.plant.variants, run.until_s, fan_times(study), options), warnings)
 
 
 def fan_times(study: Study) -> Float[np.ndarray, " time"]:

@@ -74,6 +74,11 @@ class Tuner:
             raise InputError(f"has no [controller], so there are no gains to tune. {remedy}", study.source.path)
         if not (study.settings.ensemble or study.events().tables):
             raise InputError("has no [ensemble] and no [[events]] to tune for", study.source.path)
+        for part, named in ("weights", self.goal.weights), ("limits", self.goal.limits):
+            if "flow_excess_mw" in named and not study.closed_loop().limited_flows:
+                raise study.source.error(
+                    "is about [controller] flows, and the study has none", "tune", part, "flow_excess_mw"
+                )
         with study.source.at("tune"):
             self.coordinates = Coordinates(study.closed_loop(), self.goal.parameters, self.goal.bounds)
         self.stability = Stability(study.closed_loop())
@@ -210,7 +215,11 @@ class Tuner:
                 members = study.ensemble.members(positions)
                 ids, events = members.id.tolist(), members.events
                 if members.factors is not None:
-                    variants = [study.plant.variant(members.at(k).factors) for k in range(len(ids))]  # type: ignore[arg-type]
+                    variants = []
+                    for loop in study.plant.variants(members.factors):
+                        if isinstance(loop, InputError):
+                            raise loop
+                        variants.append(loop)
             settings: dict[str, Any] = {"band_hz": run.band_hz, "solver": run.solver, "tolerance": self.tolerance}
             return ids, Workload(study.closed_loop(), events, run.until_s, variants=variants, **settings)
 

@@ -8,7 +8,7 @@ import pytest
 from ofcjax import simulate
 from ofcjax.ensemble.sharding import Sharded
 from ofcjax.ensemble.solve import MemberSolver
-from ofcjax.system.batch import simulate_batch, step_schedule
+from ofcjax.system.batch import ladder_for, simulate_batch, step_schedule
 from tests.ensemble.support import EVERYTHING, five_bus
 
 
@@ -35,7 +35,7 @@ def test_a_simulation_and_its_gradient_lower(study):
 
 def test_the_gradient_of_a_batch_lowers(study):
     def mean_nadir_hz(loop, steps):
-        return simulate_batch(step_schedule(loop, 20.0), steps, instants=2).metrics.nadir_hz.mean()
+        return simulate_batch(step_schedule(loop, ladder_for(20.0)), steps, instants=2).metrics.nadir_hz.mean()
 
     assert_lowers(eqx.filter_grad(mean_nadir_hz), study.closed_loop(), study.members(8).load_steps)
 

@@ -29,7 +29,9 @@ def random_case(rng, size=12):
     none, count = np.zeros(size, complex), size + 3
     kind = np.array([SLACK, PV, PV] + [PQ] * (size - 3))
     number = rng.choice(999_999, size, replace=False) + 1
-    buses = Buses(number, ("",) * size, kind, none + 1, between(0, 0.1, size), none, none, between(0, 0.02, size))
+    buses = Buses(
+        number, ("",) * size, kind, none + 1, between(0, 0.1, size), none, none, between(0, 0.02, size), 0 * number + 1
+    )
     ends = np.append(np.arange(1, size), rng.integers(1, size, 4))
     branches = Branches(
         *(ends, rng.integers(0, ends), ("",) * count, between(0.01, 0.1, count), rng.uniform(0, 0.05, count)),

@@ -15,7 +15,7 @@ from ofcjax.analysis.modes import spectrum
 from ofcjax.control import AGC, DAI, Centralized, DroopOnly
 from ofcjax.ensemble.solve import MemberSolver
 from ofcjax.study.together import run_together
-from ofcjax.system.batch import simulate_batch, step_schedule
+from ofcjax.system.batch import ladder_for, simulate_batch, step_schedule
 from tests.study.support import DATA, FIVE_BUS, event, example, write
 
 NEVER = 1e4
@@ -174,7 +174,7 @@ def test_batteries_take_the_fast_path_and_its_gradient_agrees_with_differences()
     @jax.value_and_grad
     def nadir(factor):
         scaled = eqx.tree_at(lambda loop: loop.controller.k_p, loop, replace_fn=lambda k_p: factor * k_p)
-        return simulate_batch(step_schedule(scaled, until_s), members.load_steps).metrics.nadir_hz.mean()
+        return simulate_batch(step_schedule(scaled, ladder_for(until_s)), members.load_steps).metrics.nadir_hz.mean()
 
     assert_allclose(nadir(1.0)[1], (nadir(1.001)[0] - nadir(0.999)[0]) / 0.002, rtol=0.01)
 

@@ -6,7 +6,7 @@ import pytest
 import ofcjax
 from ofcjax.ensemble.sharding import rows
 from ofcjax.ensemble.solve import MemberSolver
-from ofcjax.system.batch import simulate_batch, step_schedule
+from ofcjax.system.batch import ladder_for, simulate_batch, step_schedule
 from ofcjax.system.events import Events
 
 UNTIL_S, TIMES_S = 30.0, np.linspace(0, 30, 301)
@@ -58,7 +58,7 @@ def test_members_keep_their_own_clocks(study, steps, solver):
 
 
 def test_a_member_that_breaks_down_is_rejected_and_changes_no_other(study, steps):
-    ladder, wild = step_schedule(study.closed_loop(), UNTIL_S), steps.mw.copy()
+    ladder, wild = step_schedule(study.closed_loop(), ladder_for(UNTIL_S)), steps.mw.copy()
     wild[3] = 1e5
     calm, mixed = (simulate_batch(ladder, each) for each in (steps, steps._replace(mw=wild)))
     others = np.arange(8) != 3

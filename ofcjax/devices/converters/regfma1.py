@@ -76,6 +76,9 @@ class REGFMA1(AbstractConverter):
     def has_droop(self) -> bool:
         return True
 
+    def stiffness(self, base_mva: Values, nominal_speed: float) -> Values:
+        return 1 / self.mp
+
     def power_range(self) -> tuple[Bound, Bound]:
         return self.pmin, self.pmax
 

@@ -67,6 +67,9 @@ class REPCA1(AbstractRegulator):
     def has_droop(self) -> Bool[np.ndarray, " device"]:
         return (np.asarray(self.fflag) == 1) & (np.asarray(self.ddn) + np.asarray(self.dup) > 0)
 
+    def stiffness(self, base_mva: Values, nominal_speed: float) -> Values:
+        return (self.fflag == 1) * self.dup
+
     def power_range(self) -> tuple[Bound, Bound]:
         return jnp.where(self.fflag == 1, self.pmin, -jnp.inf), jnp.where(self.fflag == 1, self.pmax, jnp.inf)
 

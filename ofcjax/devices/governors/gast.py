@@ -29,6 +29,9 @@ class GAST(AbstractGovernor):
     vmin: Values = per_unit("least valve position")
     dturb: Values = per_unit("turbine damping")
 
+    def stiffness(self, base_mva: Values, nominal_speed: float) -> Values:
+        return 1 / self.r + self.dturb
+
     def start(self, rest: Signals) -> State:
         return State(rest.mechanical_power, rest.mechanical_power, rest.mechanical_power)
 

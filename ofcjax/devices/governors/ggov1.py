@@ -81,6 +81,11 @@ class GGOV1(AbstractGovernor):
         """The turbine's base over the machine's."""
         return jnp.where(self.trate > 0, self.trate / rest.base_mva, 1.0)
 
+    def stiffness(self, base_mva: Values, nominal_speed: float) -> Values:
+        droops = (self.rselect != ISOCHRONOUS) & (self.r > 0)
+        gain = jnp.where(self.rselect == ELECTRICAL_POWER, 1, self.kturb) / jnp.where(droops, self.r, 1)
+        return droops * gain * jnp.where(self.trate > 0, self.trate / base_mva, 1)
+
     def _fuel_for(self, power: Values) -> Values:
         return power / self.kturb + self.wfnl
 

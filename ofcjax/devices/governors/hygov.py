@@ -35,6 +35,9 @@ class HYGOV(AbstractGovernor):
     dturb: Values = per_unit("turbine damping")
     qnl: Values = per_unit("flow at no load")
 
+    def stiffness(self, base_mva: Values, nominal_speed: float) -> Values:
+        return (self.r > 0) * self.at / jnp.where(self.r > 0, self.r, 1)
+
     def _gate_for(self, power: Values) -> Values:
         return power / self.at + self.qnl
 

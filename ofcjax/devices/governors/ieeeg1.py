@@ -57,6 +57,9 @@ class AbstractSteamTurbine(AbstractGovernor):
         if record["k1"] + record["k3"] + record["k5"] + record["k7"] <= 0:
             yield "the turbine gives no power: K1 + K3 + K5 + K7 must be above 0"
 
+    def stiffness(self, base_mva: Values, nominal_speed: float) -> Values:
+        return self.k * (self.k1 + self.k3 + self.k5 + self.k7)
+
     def _flow_for(self, power: Values) -> Values:
         return power / (self.k1 + self.k3 + self.k5 + self.k7)
 

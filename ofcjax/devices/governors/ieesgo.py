@@ -35,6 +35,9 @@ class IEESGO(AbstractGovernor):
     pmax: Values = per_unit("greatest power", at_least="pmin")
     pmin: Values = per_unit("least power")
 
+    def stiffness(self, base_mva: Values, nominal_speed: float) -> Values:
+        return self.k1
+
     def start(self, rest: Signals) -> State:
         power = rest.mechanical_power
         return State(jnp.zeros_like(power), jnp.zeros_like(power), power, power, power)

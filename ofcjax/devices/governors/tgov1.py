@@ -24,6 +24,9 @@ class TGOV1(AbstractGovernor):
     t3: Values = seconds("lag of the reheater")
     dt: Values = per_unit("turbine damping")
 
+    def stiffness(self, base_mva: Values, nominal_speed: float) -> Values:
+        return 1 / self.r + self.dt
+
     def start(self, rest: Signals) -> State:
         return State(rest.mechanical_power, rest.mechanical_power)
 

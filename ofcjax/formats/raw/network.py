@@ -66,7 +66,8 @@ def _without_strays(case: Case) -> Case:
 def _add_buses(raw: RawFile, builder: CaseBuilder) -> None:
     for (line,) in raw.records["bus"]:
         number, kind = line.bus("I"), abs(line.integer("IDE", PQ))
-        builder.add_bus(line.place, number, line.text("NAME"), kind, line.number("VM", 1), line.number("VA", 0))
+        voltage = line.number("VM", 1), line.number("VA", 0)
+        builder.add_bus(line.place, number, line.text("NAME"), kind, *voltage, line.number("AREA", 1))
         builder.attach(line.place, number, load_power=line.pair("PL", "QL"), shunt=line.pair("GL", "BL"))
 
 

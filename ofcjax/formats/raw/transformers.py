@@ -53,9 +53,8 @@ class Transformers:
         opened = _OPEN_WINDINGS[head.integer("STAT", 1, range(5))]
         kind = ISOLATED if all(dead[i] or i in opened for i in range(3)) else PQ
         name = "star point of " + "-".join(map(str, buses))
-        self.builder.add_bus(
-            head.place, star, name, kind, impedances.number("VMSTAR", 1), impedances.number("ANSTAR", 0)
-        )
+        voltage = impedances.number("VMSTAR", 1), impedances.number("ANSTAR", 0)
+        self.builder.add_bus(head.place, star, name, kind, *voltage, self.builder.area(head.place, buses[0]))
         pairs = [self._impedance(head, impedances, pair) for pair in ("1-2", "2-3", "3-1")]
         taps = [self._ratio(head, winding, bus) for winding, bus in zip(windings, buses, strict=True)]
         factors = [self.correction(winding, tap) for winding, tap in zip(windings, taps, strict=True)]
