@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ofcjax.api import (
+        LeastSet,
         TunedGains,
         WorstPlacement,
         check_study,
         compare_controllers,
+        find_least_set,
         find_worst_case,
         new_study,
         run_ensemble,
@@ -45,6 +47,7 @@ __all__ = [
     "DroopOnly",
     "Events",
     "InputError",
+    "LeastSet",
     "Measurements",
     "PerGenerator",
     "PerLink",
@@ -61,6 +64,7 @@ __all__ = [
     "check_study",
     "compare_controllers",
     "delayed",
+    "find_least_set",
     "find_worst_case",
     "follow",
     "load_study",
@@ -74,10 +78,12 @@ __all__ = [
 
 _HOMES = {
     "api": (
+        "LeastSet",
         "TunedGains",
         "WorstPlacement",
         "check_study",
         "compare_controllers",
+        "find_least_set",
         "find_worst_case",
         "new_study",
         "run_ensemble",

@@ -22,6 +22,7 @@ from ofcjax.study.study import Study
 from ofcjax.study.writing import settings_for
 from ofcjax.workflows import check as checking
 from ofcjax.workflows import compare as comparing
+from ofcjax.workflows.least_set import LeastSet, least_set
 from ofcjax.workflows.montecarlo import montecarlo
 from ofcjax.workflows.new import starter
 from ofcjax.workflows.tune import Tuner
@@ -103,6 +104,11 @@ def find_worst_case(
     _, (worst, even, _), replay, warnings = worst_case(study, total_mw, buses, max_bus_mw, starts, seed)
     mw = {event["bus"]: event["mw"] for event in replay.source.data["events"]}
     return WorstPlacement(mw, worst.dip_hz, even.dip_hz, worst.status.label, replay, tuple(warnings))
+
+
+def find_least_set(study: Study, members: int | None = None) -> LeastSet:
+    """The fewest of [controller] units that restore the frequency within the limits, in the first so many members."""
+    return least_set(study, members)
 
 
 def check_study(study: Study) -> dict[str, Any]:

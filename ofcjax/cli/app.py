@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from ofcjax.cli import check, compare, montecarlo, new, paper, powerflow, simulate, terminal, tune, worst
+from ofcjax.cli import check, compare, least_set, montecarlo, new, paper, powerflow, simulate, terminal, tune, worst
 from ofcjax.errors import InputError
 
 FAILED, BAD_INPUT = 1, 2
@@ -17,6 +17,7 @@ app.command()(simulate.simulate)
 app.command()(montecarlo.montecarlo)
 app.command()(tune.tune)
 app.command()(worst.worst_case)
+app.command()(least_set.least_set)
 app.command()(check.check)
 app.command()(compare.compare)
 app.command()(paper.paper)

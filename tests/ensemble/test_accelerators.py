@@ -8,6 +8,8 @@ import pytest
 from ofcjax import simulate
 from ofcjax.ensemble.sharding import Sharded
 from ofcjax.ensemble.solve import MemberSolver
+from ofcjax.solvers.radau import DENSE_UP_TO
+from ofcjax.system import batch
 from ofcjax.system.batch import ladder_for, simulate_batch, step_schedule
 from tests.ensemble.support import EVERYTHING, five_bus
 
@@ -40,15 +42,34 @@ def test_the_gradient_of_a_batch_lowers(study):
     assert_lowers(eqx.filter_grad(mean_nadir_hz), study.closed_loop(), study.members(8).load_steps)
 
 
-def test_both_sharded_paths_lower(study):
+def test_every_sharded_path_lowers(study):
     solver, members = MemberSolver(study.closed_loop(), 20.0, times_s=np.arange(5.0)), study.members(8)
-    assert_lowers(solver.fast(0, 2).batch, members.load_steps)
+    assert_lowers(solver._on_ladder(0, 2).batch, members.load_steps)
+    assert_lowers(solver._varied(64).batch, (members, None))
     assert_lowers(solver.adaptive.batch, (members, None))
 
 
+def test_an_accelerators_dense_products_give_what_a_cpus_substitutions_do(study, monkeypatch):
+    monkeypatch.setitem(DENSE_UP_TO, "cpu", 0)
+    loop, steps = study.closed_loop(), study.members(8).load_steps
+    cpu, other = (step_schedule(loop, ladder_for(20.0), device=device) for device in DENSE_UP_TO)
+    assert cpu.propagators.dense is None and other.propagators.factors is None
+    found, expected = (jax.tree.leaves(simulate_batch(each, steps, instants=2).metrics) for each in (other, cpu))
+    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-9)
+
+
+def test_the_algebra_is_chosen_for_the_device_that_is_compiled_for(monkeypatch):
+    monkeypatch.setattr(batch, "accelerator_installed", lambda: True)
+    function = jax.jit(
+        lambda x: batch.on_own_device(lambda device: jax.lax.sin(x) if device == "cpu" else jax.lax.exp(x))
+    )
+    texts = [jax.export.export(function, platforms=[platform])(1.0).mlir_module() for platform in ("cpu", "cuda")]
+    assert [("sine" in text, "exponential" in text) for text in texts] == [(True, False), (False, True)]
+
+
 def test_the_width_follows_the_devices_memory():
-    def squared_trace(shared, batch):
-        return jax.vmap(lambda x: jax.numpy.trace((shared + x) @ (shared + x)))(batch)
+    def squared_trace(shared, members):
+        return jax.vmap(lambda x: jax.numpy.trace((shared + x) @ (shared + x)))(members)
 
     # A member needs between one and three matrices of 2 MiB, and half of the memory is to be used.
     sharded, members = Sharded(squared_trace, np.ones((512, 512)), jax.devices(), cpu_width=4), np.arange(3.0)

@@ -34,7 +34,7 @@ def test_a_spreadsheets_table_gives_the_same_members(tmp_path):
     jax.tree.map(np.testing.assert_array_equal, tidy, found)
 
 
-def test_the_studys_events_join_every_member_and_only_other_kinds_leave_the_fast_path(tmp_path):
+def test_the_studys_events_join_every_member_and_only_other_kinds_leave_the_ladder(tmp_path):
     trips = draw("generator-trip", "probability = 0.5")
     study = five_bus(tmp_path, "members = 50\n" + trips + event("load-step", 4.0, bus=30, mw=2))
     members = study.members()

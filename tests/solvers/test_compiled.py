@@ -122,4 +122,6 @@ def test_a_second_process_traces_no_run_and_gives_the_same_results(tmp_path):
     first, programs = run("first"), {*(tmp_path / "cache" / "programs").iterdir()}
     assert run("again") == first
     assert run("varied-again", "--set", "controller.k_p=0.3", "--set", "events[1].mw=7") != first
+    more = "{ kind = 'load-step', time_s = 1, bus = 40, mw = 3 }"
+    assert run("longer-again", "--set", "run.until_s=33", "--set", f"events=[{more}, {more}]") != first
     assert {*(tmp_path / "cache" / "programs").iterdir()} == programs

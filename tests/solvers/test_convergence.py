@@ -1,5 +1,7 @@
 """Orders of convergence, on DAEs whose solutions are known in closed form."""
 
+from functools import partial
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,6 @@ import numpy as np
 import pytest
 
 from ofcjax.devices.blocks import clip, limited_lag
-from ofcjax.solvers import radau
 from ofcjax.solvers.dae import DAETerm
 from ofcjax.solvers.jacobian import linearise
 from ofcjax.solvers.radau import BatchState, BatchTerm, Propagator, SharedRadau, Slopes
@@ -88,9 +89,9 @@ def test_a_lag_that_meets_its_limit_comes_to_rest_on_it_in_few_steps(sign):
 SLOPES = Slopes(np.array([True, False, False]), np.array([True, True, False]))
 
 
-def march(steps, bend):
+def march(steps, bend, slopes=SLOPES):
     dae, y0 = term(bend), exact(0.0, bend)
-    propagator = Propagator.of(dae.mass, dae.jacobian(y0), END / steps, SLOPES)
+    propagator = Propagator.of(dae.mass, dae.jacobian(y0), END / steps, slopes)
     batch = BatchTerm(dae.residual, dae.limit, lambda y: y[:1], dae.mass, jnp.zeros((1, 3)))
     start, solver = BatchState.start(batch, y0[:, None], jnp.full(1, END)), SharedRadau(propagator, propagator.step_s)
     return diffrax.diffeqsolve(batch, solver, 0.0, steps, None, start, stepsize_controller=EqualSteps()).ys.y[0, :, 0]
@@ -103,13 +104,9 @@ def test_the_fast_path_is_of_order_five_in_the_linear_part_and_two_in_the_rest(b
     assert order(errors) == pytest.approx(expected, abs=0.3)
 
 
-def test_the_sparse_propagator_is_the_dense_one(monkeypatch):
-    def run():
-        return jax.jit(lambda steps: march(steps, 0.02))(20.0)
-
-    dense = run()
-    monkeypatch.setattr(radau, "DENSE_UP_TO", 0)
-    np.testing.assert_allclose(run(), dense, atol=1e-13)
+def test_the_sparse_propagator_is_the_dense_one():
+    sparse, dense = (jax.jit(partial(march, bend=0.02, slopes=slopes))(20.0) for slopes in (None, SLOPES))
+    np.testing.assert_allclose(sparse, dense, atol=1e-13)
 
 
 def test_a_state_that_falls_onto_its_limit_stays_there():

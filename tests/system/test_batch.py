@@ -1,5 +1,6 @@
 """The fast path, against the adaptive one at a tight tolerance."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -63,11 +64,12 @@ def test_a_member_that_breaks_down_is_rejected_and_changes_no_other(study, steps
     calm, mixed = (simulate_batch(ladder, each) for each in (steps, steps._replace(mw=wild)))
     others = np.arange(8) != 3
     np.testing.assert_array_equal(mixed.accepted, others)
-    np.testing.assert_array_equal(rows(mixed.metrics, others), rows(calm.metrics, others))
+    jax.tree.map(np.testing.assert_array_equal, rows(mixed.metrics, others), rows(calm.metrics, others))
 
 
 def test_padding_a_ladder_changes_no_result(study, steps):
     plain, padded = (
-        simulate_batch(step_schedule(study.closed_loop(), UNTIL_S, padded_to=most), steps) for most in (None, 2)
+        simulate_batch(step_schedule(study.closed_loop(), ladder_for(UNTIL_S, padded_to=most)), steps)
+        for most in (0, 2)
     )
-    np.testing.assert_allclose([*padded.metrics, padded.error], [*plain.metrics, plain.error], rtol=1e-7)
+    np.testing.assert_allclose(*(jax.tree.leaves((run.metrics, run.error)) for run in (padded, plain)), rtol=1e-7)

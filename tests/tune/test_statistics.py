@@ -39,10 +39,10 @@ def test_a_run_that_never_settles_still_has_a_slope():
     assert slope < -0.1
 
 
-def test_a_rise_counts_as_a_dip_and_an_unsettled_or_failed_member_as_the_whole_run():
-    metrics = Metrics(*np.array([[59.9, 59.99], [60.01, 60.2], [0, 0], [np.inf, 3], [4, 5], [6, 7], [0, 1]]))
-    figures = true_figures(metrics, np.array([False, True]), 60.0, 30.0)
-    np.testing.assert_allclose(figures, [[0.1, 30, 4, 6, 0], [0.2, 30, 30, 7, 1]])
+def test_an_unsettled_or_failed_member_counts_as_the_whole_run():
+    columns = [[59.9, 59.99], [60.01, 60.2], [0, 0], [np.inf, 3], [4, 5], [6, 7], [0, 1], [0.1, 0.2], [8, 9], [2, 3]]
+    figures = true_figures(Metrics(*np.array(columns), None), np.array([False, True]), 30.0)
+    np.testing.assert_allclose(figures, [[0.1, 30, 4, 6, 0, 8, 2, 0], [0.2, 30, 30, 7, 1, 9, 3, 0]])
 
 
 @pytest.mark.parametrize(("share", "expected"), [(1, 4), (0.5, 6.5), (0.375, 23 / 3), (0.01, 10)])
