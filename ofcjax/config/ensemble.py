@@ -16,30 +16,54 @@ class LimitsSection(Section):
     """The least `nadir_hz` that a member may have, and the most of each other metric."""
 
     nadir_hz: Positive | None = None
+    """The lowest frequency allowed."""
     peak_hz: Positive | None = None
+    """The highest frequency allowed."""
     rocof_hz_per_s: Positive | None = None
+    """The largest rate of change of frequency allowed."""
     settling_s: NonNegative | None = None
+    """The longest time that the frequency may take to settle."""
     dispatch_settling_s: NonNegative | None = None
+    """The longest time that the dispatch may take to settle."""
     ramp_mw_per_s: Positive | None = None
+    """The steepest ramp allowed to a controlled unit."""
     limit_excess_mw: NonNegative | None = None
+    """How far a controlled unit may go past its limits."""
     dip_hz: Positive | None = None
+    """The largest distance from the nominal frequency allowed."""
     rms_hz: Positive | None = None
+    """The largest root-mean-square frequency error allowed."""
     mileage_mw: Positive | None = None
+    """The furthest that the controlled units' powers may travel in all."""
     flow_excess_mw: NonNegative | None = None
+    """How far a flow may go past its limits."""
 
 
 class EnsembleSection(Section):
     table: InputFile | None = None
+    """A CSV file with a row for each event of each member. Give exactly one of `table`, `outages` and `members`."""
     outages: Literal["all", "generators", "lines"] | None = None
+    """Makes one member for each single outage (N−1). Lines include transformers, and generators come first, in the
+    order of the case."""
     outage_time_s: NonNegative = 0.0
+    """When each outage happens."""
     members: Annotated[Whole, Field(ge=1, le=MAX_MEMBERS)] | None = None
+    """How many members to draw."""
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    """The seed of every draw. A member depends on it and on the member's own number, and not on the number of members,
+    the batches or the workers."""
     sampling: Sampling = "plain"
+    """With `"sobol"` the draws cover their ranges more evenly, most of all for a power of two of members."""
     events: list[RandomEvent] = Field(default_factory=list)
+    """Events that are drawn afresh for each member."""
     inertia: RandomPositive | None = None
+    """A factor on every machine's H. The paper's machine has D = 0.5·M, so its damping follows."""
     damping: RandomPositive | None = None
+    """A factor on the damping of every machine and of the loads."""
     load_level: RandomPositive | None = None
+    """A factor on `load_scale`. The member starts from its own power flow and dispatch."""
     limits: LimitsSection = Field(default_factory=LimitsSection)
+    """Limits on the metrics. The report gives the chance that a member breaks each."""
 
     @model_validator(mode="after")
     def _one_count_of_members(self) -> Self:

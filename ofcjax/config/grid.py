@@ -25,13 +25,22 @@ Swing = Literal["torque", "power"]
 
 class ConverterSection(Section):
     bus: Whole
+    """The bus to which it is connected."""
     mva: Positive
+    """Its rating."""
     kind: Literal["grid-following", "grid-forming"] = "grid-following"
+    """Whether it acts as a source of current or as a source of voltage."""
     id: Identifier = "C"
+    """The id that tells it apart from other generators on the bus."""
     mw: float = 0.0
-    min_mw: float = 0.0  # below 0 for a battery
-    max_mw: float | None = None  # None is `mva`
+    """Its power at the start, unless it is a controlled unit. It starts with no reactive power."""
+    min_mw: float = 0.0
+    """The least lasting power. A value below 0 makes it a battery."""
+    max_mw: float | None = None
+    """The most lasting power. By default it is `mva`."""
     droop_percent: Annotated[float, Field(ge=0, le=100)] | None = None
+    """The change of frequency that moves its power by its whole rating. By default it is 5, or 1 if grid-forming. Only
+    a grid-following converter may have 0, which means no response."""
 
     @property
     def most_mw(self) -> float:
@@ -57,20 +66,42 @@ def _bundled_or_file(name: Any, info: ValidationInfo) -> str | Path:
 
 class GridSection(Section):
     case: Annotated[str | Path, BeforeValidator(_bundled_or_file)]
+    """A MATPOWER or PSS/E RAW file, or `"new-england"` for the bundled 39-bus system."""
     machines: InputFile | None = None
+    """A CSV file of machine constants. With neither this nor `dynamics`, the machines have typical values."""
     dynamics: InputFile | None = None
-    loads: LoadModel | None = None  # None keeps the case's own mix
+    """A PSS/E DYR file, in place of `machines`."""
+    loads: LoadModel | None = None
+    """Turns all load into constant power, current or impedance, at the starting voltages. By default MATPOWER's loads
+    are constant power, and a RAW file keeps its own mix. Below 0.7 p.u. every load is an impedance."""
     lossless: bool = False
+    """Sets every resistance and conductance to zero."""
     load_scale: Positive = 1.0
+    """Multiplies every load and every machine's set point."""
     unsupported: Literal["refuse", "skip"] = "refuse"
-    frequency_hz: Annotated[float, Field(ge=1, le=1000)] | None = None  # None keeps the case's own
-    load_damping: bool | None = None  # None is true without `dynamics` and false with it
-    swing: Swing | None = None  # None is "torque" with `dynamics` and "power" without
+    """With `"skip"`, the study runs without the DYR models that are not supported, and lists them."""
+    frequency_hz: Annotated[float, Field(ge=1, le=1000)] | None = None
+    """The nominal frequency. By default it is the RAW file's, or else 60."""
+    load_damping: bool | None = None
+    """Whether load rises with frequency, by 1 % for each 1 %. By default it does without `dynamics`, and does not with
+    it."""
+    swing: Swing | None = None
+    """The form of the swing equation. With `dynamics` the default is `"torque"`, as in PSS/E. `"power"` is the form of
+    the paper and of ANDES, and the only one without `dynamics`."""
     headroom: bool = False
+    """Whether the built-in governors stop at the case's PMAX and PMIN, or at a unit's starting power where that lies
+    beyond them. Without it, a run that takes a unit past its PMAX gives a warning with the MW that do not exist.
+    Controlled units have their own limits."""
     deadband_hz: Annotated[float, Field(ge=0, le=5)] = 0.0
+    """A deadband on the speed that every governor sees."""
     inverter_fuels: list[str] = Field(default_factory=list)
+    """Units of these fuels, such as `"wind"`, become converters with no inertia and no droop. It cannot go with
+    `dynamics`."""
     converters: list[ConverterSection] = Field(default_factory=list)
+    """Converters and batteries to add to the grid."""
     parameters: Annotated[dict[str, OneOrEach[float]], BeforeValidator(dotted)] = Field(default_factory=dict)
+    """Other values for parameters of the devices, as in `{ "TGOV1.r" = 0.04 }`. Give one number, or one for each unit
+    that has the model. The DYR file is left as it is."""
 
     @model_validator(mode="after")
     def _one_source_of_machine_data(self) -> Self:
@@ -93,4 +124,6 @@ class GridSection(Section):
 
 class ExcitationSection(Section):
     k_v: NonNegative = 20.0
+    """The gain on the terminal voltage. 0 gives the paper's exciter."""
     k_e: NonNegative = 1.0
+    """The gain on the internal voltage."""

@@ -17,9 +17,13 @@ class Spread(Section):
     """Uniform from `low` to `high` or, with `mean` and `sd`, normal and truncated to them."""
 
     low: float | None = None
+    """The least value."""
     high: float | None = None
+    """The greatest value."""
     mean: float | None = None
+    """The mean of a normal distribution, before it is truncated."""
     sd: Positive | None = None
+    """Its standard deviation, before it is truncated."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -68,57 +72,79 @@ RandomShare = Annotated[_Random, _random(0, 1), Field(validate_default=True)]
 
 class _RandomEvent(Section):
     time_s: RandomNonNegative = 0.0
-    count: Annotated[Whole, Field(ge=1)] = 1  # independent events of this kind in each member
-    probability: Annotated[float, Field(gt=0, le=1)] = 1.0  # of each
+    """When it happens."""
+    count: Annotated[Whole, Field(ge=1)] = 1
+    """How many independent events of this kind each member has."""
+    probability: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """The chance that each of them happens."""
 
 
 class _AtBuses(_RandomEvent):
     buses: Annotated[list[Whole], Field(min_length=1)] | None = None
+    """The buses from which its place is drawn."""
 
 
 class _OnLines(_RandomEvent):
     lines: Annotated[list[BusPair], Field(min_length=1)] | None = None
+    """The lines among whose closed circuits its place is drawn."""
 
 
 class _Faults(_RandomEvent):
     reactance_pu: RandomNonNegative
+    """The fault's reactance to ground."""
     resistance_pu: RandomNonNegative = 0.0
+    """A resistance in series with that reactance."""
     duration_s: RandomPositive
+    """How long the fault lasts."""
 
 
 class LoadSteps(_AtBuses):
     kind: Literal["load-step"]
+    """A load step, by default at any bus that has load."""
     mw: RandomAmount
+    """The active power added."""
     mvar: RandomAmount = 0.0
+    """The reactive power added."""
 
 
 class LoadRamps(_AtBuses):
     kind: Literal["load-ramp"]
+    """A load ramp, by default at any bus that has load."""
     mw: RandomAmount
+    """The active power that has been added by the end."""
     mvar: RandomAmount = 0.0
+    """The reactive power that has been added by the end."""
     duration_s: RandomPositive
+    """How long the ramp lasts."""
 
 
 class GeneratorTrips(_AtBuses):
     kind: Literal["generator-trip"]
+    """The trip of one generator, by default of any."""
 
 
 class LineTrips(_OnLines):
     kind: Literal["line-trip"]
+    """The opening of one circuit, by default of any that is closed."""
 
 
 class BusFaults(_Faults, _AtBuses):
     kind: Literal["bus-fault"]
+    """A short circuit at a bus, by default at any."""
 
 
 class LineFaults(_Faults, _OnLines):
     kind: Literal["line-fault"]
-    position: RandomShare = Field(default_factory=lambda: Spread(low=0, high=1))  # from the line's from bus in the case
+    """A short circuit on a line, which opens to clear it; by default on any that is closed."""
+    position: RandomShare = Field(default_factory=lambda: Spread(low=0, high=1))
+    """Where the fault is, as a share of the way from the line's from bus in the case. By default it is uniform."""
 
 
 class LinkLosses(_RandomEvent):
     kind: Literal["link-loss"]
+    """The loss of one of the controller's links, by default of any."""
     links: Annotated[list[Link], Field(min_length=1)] | None = None
+    """The links from which it is drawn."""
 
 
 Drawn = LoadSteps | LoadRamps | GeneratorTrips | LineTrips | BusFaults | LineFaults | LinkLosses

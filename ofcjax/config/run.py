@@ -17,11 +17,20 @@ class RunSection(Section):
     """But for `lines`, the keys are those of `simulate`, so `simulate(loop, events, **dict(section))` works."""
 
     until_s: Annotated[float, Field(gt=0, le=MAX_DURATION_S)] = 30.0
+    """The length of the run."""
     sample_s: Positive = 0.04
+    """The spacing of the stored trajectory. It affects neither the solver's steps nor the metrics."""
     band_hz: Positive = BAND_HZ
+    """How near its nominal value the frequency must stay to count as settled."""
     solver: Solver = "auto"
+    """With `"adaptive"`, no member of an ensemble takes a fast path. `"kvaerno5"` is diffrax's own solver, which serves
+    as a slow cross-check."""
     tolerance: Annotated[float, Field(ge=1e-12, le=0.1)] = TOLERANCE
-    lines: Annotated[list[BusPair], Field(max_length=1000)] = Field(default_factory=list)  # whose flows are written
+    """The error that the adaptive solver allows each unknown in one step, in p.u., rad or rad/s. The default is that of
+    a single run; members and tuning have their own."""
+    lines: Annotated[list[BusPair], Field(max_length=1000)] = Field(default_factory=list)
+    """The lines whose flows are written to the trajectory. Each is measured at the first bus named, over all its
+    circuits."""
 
     def __iter__(self) -> Any:
         return (pair for pair in super().__iter__() if pair[0] != "lines")

@@ -33,12 +33,19 @@ class Settings(Section):
     """Every section, checked, with its defaults filled in."""
 
     grid: GridSection
+    """The network, its loads and its machines."""
     excitation: ExcitationSection = Field(default_factory=ExcitationSection)
+    """The gains of the built-in exciter. It cannot go with `dynamics`."""
     controller: ControllerSection | None = None
+    """The controlled units and their control law. Without it there is no secondary control."""
     run: RunSection = Field(default_factory=RunSection)
+    """The length of a run, its solver and its outputs."""
     events: EventList = Field(default_factory=list)
+    """What happens during the run, and in every member of the ensemble."""
     ensemble: EnsembleSection | None = None
+    """The members of a Monte Carlo study, on which the tuner also trains."""
     tune: TuneSection = Field(default_factory=TuneSection)
+    """What the tuner moves, what it minimises and what it must respect."""
 
     @model_validator(mode="after")
     def _excitation_has_effect(self) -> Self:
