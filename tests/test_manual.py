@@ -3,17 +3,22 @@
 import ast
 import re
 import shlex
+import subprocess
+import sys
 
 import pytest
 from typer.main import get_command
 
 import ofcjax
+from docs import generate
 from ofcjax.cli.app import app
+from ofcjax.config.section import Section
 from ofcjax.config.settings import Settings
 from ofcjax.config.source import Source
+from ofcjax.devices.catalogue import MODELS
 from tests.manual import DOCS, ROOT, blocks
 
-PAGES = sorted([ROOT / "README.md", *DOCS.glob("*.md"), *ROOT.glob("tuning/*.md")])
+PAGES = sorted([ROOT / "README.md", *DOCS.rglob("*.md"), *ROOT.glob("tuning/*.md")])
 COMMANDS = get_command(app).commands
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
@@ -54,7 +59,7 @@ def test_commands_and_options_named_in_the_text_exist(page):
 
 @each_page
 def test_toml_is_a_study_or_part_of_one(page, tmp_path):
-    for name in ("grid.raw", "grid.dyr"):
+    for name in ("grid.raw", "grid.dyr", "load.csv"):
         (tmp_path / name).touch()
     for text in blocks(page, "toml"):
         source = Source(tmp_path / "study.toml", text if "[grid]" in text else f'[grid]\ncase = "new-england"\n{text}')
@@ -78,6 +83,32 @@ def test_python_uses_only_public_names(page):
                 assert name in ofcjax.__all__
 
 
-def test_every_public_name_is_listed():
-    promised = prose(DOCS / "python-api.md").partition("## What is promised")[2]
-    assert set(ofcjax.__all__) <= set(re.findall(r"`(\w+)`", promised))
+def test_the_reference_is_current():
+    """Making it fails if a key, an option or a public name has no description."""
+    pages = generate.pages()
+    assert set(pages) == set(generate.FOLDER.glob("*.md"))
+    for path, text in pages.items():
+        assert path.read_text(encoding="utf-8") == text, "run python -m docs.generate"
+    assert set(" ".join(generate.EVIDENCE.values()).split()) <= set(MODELS)
+
+
+def test_a_key_with_no_description_is_refused():
+    class Bare(Section):
+        known: float
+        """It has one."""
+        unknown: float
+
+    with pytest.raises(generate.Undescribed, match=r"Bare\.unknown"):
+        generate.key_table(Bare, Bare.model_fields)
+
+
+def test_the_readme_leads_to_every_page():
+    linked = set(re.findall(r"\]\((docs/[^)#]+\.md)", prose(ROOT / "README.md")))
+    assert linked == {page.relative_to(ROOT).as_posix() for page in DOCS.rglob("*.md")} - {"docs/index.md"}
+
+
+def test_the_site_builds_with_no_broken_link(tmp_path):
+    pytest.importorskip("mkdocs")
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert built.returncode == 0, built.stderr
