@@ -1,12 +1,15 @@
 """ofcjax check"""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ofcjax.cli import terminal
 from ofcjax.cli.options import Device, Set, StudyName, read_study
 from ofcjax.cli.startup import start_jax
+
+if TYPE_CHECKING:
+    from ofcjax.workflows.check import Checked
 
 
 def check(
@@ -18,7 +21,7 @@ def check(
     """Say whether a study will work: its assumptions, eigenvalues and delay margin."""
     start_jax(device)
     from ofcjax.report import check as words
-    from ofcjax.report.run import describe
+    from ofcjax.report.words import describe
     from ofcjax.store.summary import strict_json
     from ofcjax.workflows.check import check_study
 
@@ -30,16 +33,29 @@ def check(
     if json:
         terminal.say(strict_json(words.as_data(checked)).rstrip())
     else:
-        terminal.say(f"{study.name}: {describe(study)}.")
-        for assessment in checked.check.assessments:
-            terminal.say(f"\n{words.title(assessment)}")
-            terminal.table(words.finding_rows(assessment))
-            if assessment.spectrum is not None:
-                terminal.say()
-                terminal.table(words.mode_rows(assessment.spectrum), words.MODE_HEADER)
-                terminal.say("\n".join(f"  {line}" for line in words.remarks(assessment)))
-        terminal.say("\n" + "\n".join(words.conclusion(checked)))
+        terminal.say("\n".join(words.verdict(checked)))
     for problem in checked.problems:
         terminal.error(f"{study.source.path}: {problem.message}")
+    if not json:
+        terminal.warn(warning for warning in checked.warnings if warning not in study.warnings)
+        terminal.say(f"\n{study.name}: {describe(study)}.")
+        _details(checked)
     if checked.problems:
         raise typer.Exit(1)
+
+
+def _details(checked: "Checked") -> None:
+    from ofcjax.report import check as words
+
+    for assessment in checked.check.assessments:
+        terminal.say(f"\n{words.title(assessment)}")
+        if rows := words.need_rows(assessment):
+            terminal.table(rows)
+            terminal.say()
+        if assessment.spectrum is not None:
+            terminal.table(words.mode_rows(assessment.spectrum), words.MODE_HEADER)
+            terminal.say("\n".join(f"  {line}" for line in words.remarks(assessment)))
+    terminal.say(f"\n{words.theorem(checked)}")
+    for heading, conditions in words.condition_groups(checked.check).items():
+        terminal.say(f"\n{heading}:")
+        terminal.table(conditions)

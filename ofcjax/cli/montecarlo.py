@@ -11,6 +11,7 @@ from typer import Option
 from ofcjax.cli import terminal
 from ofcjax.cli.cores import start_on_cores
 from ofcjax.cli.options import Device, Force, Out, Precision, Set, StudyName, read_study, refuse_both
+from ofcjax.cli.startup import importing, prepare_imports
 from ofcjax.errors import InputError
 from ofcjax.limits import MAX_MEMBERS
 
@@ -44,13 +45,18 @@ def montecarlo(
 ) -> None:
     """Run every member of a study's [ensemble]."""
     refuse_both(resume, force)
+    prepare_imports()
     start_on_cores("cpu" if scheduler else device, precision, 1 if scheduler else None)
     import jax
+    import numpy as np
 
     from ofcjax.ensemble import cluster
     from ofcjax.ensemble.archive import Archive
     from ofcjax.ensemble.statistics import summarise
-    from ofcjax.report import ensemble as report
+    from ofcjax.grid.case import BASE_MVA
+    from ofcjax.results.drivers import drivers
+    from ofcjax.results.member_inputs import member_inputs
+    from ofcjax.results.member_table import write_member_table
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
     from ofcjax.study.identity import identity, method
@@ -84,23 +90,32 @@ def montecarlo(
             if not hardware["workers"]:
                 terminal.warn([f"{scheduler} has no workers yet; the run starts when one joins"])
         computed = sum(map(len, missing))
-        _store(chunks, archive, computed, timings)
+        with importing("ofcjax.report.page"):
+            _store(chunks, archive, computed, timings)
 
     terminal.warn(late := planned.reservations(archive.column("nadir_hz")))
     warnings += late
     with timings.stage("output"), terminal.progress("Writing"):
+        from ofcjax.report import causes
+        from ofcjax.report import ensemble as report
+
         archive.write_table(folder)
+        start_mw = BASE_MVA * np.asarray(study.closed_loop().point.active_power)
+        inputs = member_inputs(study.ensemble, members, study.timeline, start_mw, study.settings.run.until_s)
+        table = write_member_table(folder, archive.column, inputs, study.case.frequency_hz)
+        found, outages = drivers(table.inputs, table.severity_hz), causes.outages(table)
         write_study(study, folder)
         statistics = summarise(archive.column, workflow.limits_of(study), report.is_sample(study))
-        report.ensemble_page(study, statistics, planned.job.times_s, archive.deviation_hz(), warnings).write(folder)
+        fan = planned.job.times_s, archive.deviation_hz()
+        report.ensemble_page(study, statistics, table, found, *fan, warnings).write(folder)
     figures = {"study": study.name, "precision": precision, **hardware, "members": members, "computed": computed}
     figures |= {"statuses": statistics.statuses, "paths": statistics.paths, **statistics.spreads}
-    figures |= {"limits": statistics.chances, "worst": statistics.worst}
+    figures |= {"limits": statistics.chances, "worst": statistics.worst, "drivers": found}
     seed = study.ensemble.seed if study.ensemble.random else None
     write_summary(folder, "montecarlo", "ok", figures, warnings=warnings, timings=timings, seed=seed)
 
-    terminal.say(f"{study.name}: {report.outcome(statistics)}")
-    for header, rows in report.tables(statistics):
+    terminal.say(f"{study.name}: {report.outcome(statistics, outages, found)}")
+    for header, rows in report.tables(statistics, table, outages):
         terminal.table(rows, header)
         terminal.say()
     if computed:

@@ -6,9 +6,11 @@ import typer
 
 from ofcjax.cli import terminal
 from ofcjax.cli.options import Device, Force, Out, Precision, Set, StudyName, read_study
-from ofcjax.cli.startup import start_jax
+from ofcjax.cli.startup import importing, start_jax
 
 Member = Annotated[int | None, typer.Option(metavar="K", min=0, help="Replay member K of [ensemble].")]
+
+_FOR_WRITING = ("ofcjax.report.page", "h5netcdf")
 
 
 def simulate(
@@ -22,8 +24,8 @@ def simulate(
 ) -> None:
     """Run one study through its events."""
     start_jax(device, precision)
-    from ofcjax.report.run import describe, outcome, run_page
-    from ofcjax.report.words import metric_rows
+    from ofcjax.report.words import describe, metric_rows
+    from ofcjax.results.disturbances import disturbances
     from ofcjax.store.folder import OutputFolder
     from ofcjax.store.summary import Timings, write_summary
     from ofcjax.study.writing import write_study
@@ -37,19 +39,26 @@ def simulate(
             warnings.append("the study has no [[events]], so nothing will move")
         warnings += study.precheck(events)
     terminal.warn(warnings)
-    with timings.stage("run"), terminal.progress("Compiling and simulating"):
+    with timings.stage("run"), terminal.progress("Compiling and simulating"), importing(*_FOR_WRITING):
         result = study.run(events)
     terminal.warn(result.warnings)
     warnings += result.warnings
     with timings.stage("write"), terminal.progress("Writing"):
+        from ofcjax.report import run as report
+
         result.write(folder)
         write_study(study, folder)
-        run_page(study, result, warnings).write(folder)
-    figures = {"failure": result.failure, "study": study.name, "precision": precision, "end_s": result.end_s}
-    figures |= {
+        each = disturbances(result, study.settings.run.band_hz)
+        report.run_page(study, result, each, warnings).write(folder)
+    figures = {
+        "failure": result.failure,
+        "study": study.name,
+        "precision": precision,
+        "end_s": result.end_s,
         "final_frequency_hz": float(result.trajectory.frequency_hz[-1]),
         **result.metrics,
         "steps": result.steps,
+        "disturbances": each,
     }
     figures |= {} if member is None else {"member": member}
     write_summary(folder, "simulate", result.status, figures, warnings=warnings, timings=timings)
@@ -57,6 +66,9 @@ def simulate(
     if result.failure:
         terminal.error(f"{study.source.path}: {result.failure} What was computed is in {out}.")
         raise typer.Exit(1)
-    terminal.say(f"{study.name}: {describe(study)}.\n{outcome(result)}")
+    terminal.say(f"{study.name}: {describe(study)}.\n{report.outcome(result, each)}")
+    if each:
+        terminal.table(report.disturbance_rows(each), report.DISTURBANCE_HEADER)
+        terminal.say("Over the whole run:")
     terminal.table(metric_rows(result.metrics))
     terminal.say(f"Results are in {out}; open {out / 'report.html'}")

@@ -2,9 +2,13 @@
 
 import atexit
 import gc
+import importlib
 import os
 import tempfile
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ofcjax.cache import usual_folder
@@ -16,16 +20,23 @@ from ofcjax.errors import InputError
 _FLAGS = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1 --xla_cpu_prefer_vector_width=512"
 
 
-def start_jax(device: str = "auto", precision: str = "float64") -> None:
-    """Choose the device and the precision, and keep compiled code between runs."""
-    # Equinox's run-time checks are host callbacks, and JAX caches no program that has one.
-    os.environ.setdefault("EQX_ON_ERROR", "nan")
-    # The last flag counts, so the user's own come after.
-    os.environ["XLA_FLAGS"] = f"{_FLAGS} {os.environ.get('XLA_FLAGS', '').removeprefix(_FLAGS)}"
+def prepare_imports() -> None:
+    """Settings that shorten the start, if they are made before JAX and NumPy are imported."""
+    # OpenBLAS's idle threads would spin for a tenth of a second after every call, on cores that XLA needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")  # the logarithm of a number of cycles
     # Importing JAX and tracing make millions of lasting objects, which the collector would scan again and again,
     # and then for most of a second at the exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+
+
+def start_jax(device: str = "auto", precision: str = "float64") -> None:
+    """Choose the device and the precision, and keep compiled code between runs."""
+    prepare_imports()
+    # Equinox's run-time checks are host callbacks, and JAX caches no program that has one.
+    os.environ.setdefault("EQX_ON_ERROR", "nan")
+    # The last flag counts, so the user's own come after.
+    os.environ["XLA_FLAGS"] = f"{_FLAGS} {os.environ.get('XLA_FLAGS', '').removeprefix(_FLAGS)}"
     import jax
 
     jax.config.update("jax_enable_x64", precision == "float64")
@@ -41,6 +52,22 @@ def start_jax(device: str = "auto", precision: str = "float64") -> None:
             jax.devices("gpu")
         except RuntimeError:
             raise InputError("JAX finds no GPU. Install ofcjax[cuda], or leave out --device gpu.") from None
+
+
+@contextmanager
+def importing(*modules: str) -> Iterator[None]:
+    """Import these on another thread during the block, for XLA leaves Python idle while it compiles, loads and runs."""
+
+    def work() -> None:
+        for module in modules:
+            with suppress(Exception):  # it is raised again where the module is needed
+                importlib.import_module(module)
+
+    (thread := threading.Thread(target=work)).start()
+    try:
+        yield
+    finally:
+        thread.join()
 
 
 def _cache_folder() -> Path | None:

@@ -10,7 +10,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped, UInt64
-from scipy.special import ndtr, ndtri
 
 Positions = Int[np.ndarray, " member"]
 Uniforms = Iterator[Float[np.ndarray, " member"]]  # one dimension after another, each strictly between 0 and 1
@@ -69,6 +68,8 @@ class Normal(NamedTuple):
         return float(self.draw(iter([np.array(1 - 1e-6)])))
 
     def draw(self, source: Uniforms) -> np.ndarray:
+        from scipy.special import ndtr, ndtri  # slow to import
+
         share = Uniform(*ndtr((np.array([self.low, self.high]) - self.mean) / self.sd)).draw(source)
         return np.clip(self.mean + self.sd * ndtri(share), self.low, self.high)
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import betaincinv
 
 from ofcjax.ensemble.job import OK, ROUTES, STATUSES
 from ofcjax.system.metrics import Metrics
@@ -80,9 +79,13 @@ def summarise(column: Callable[[str], np.ndarray], limits: Mapping[str, float], 
 def chance(happened: Bool[np.ndarray, " member"], limit: float | None = None, sample: bool = True) -> Chance:
     """With Clopper and Pearson's interval, which stays valid when the count is 0 or small."""
     k, n, tail = int(happened.sum()), len(happened), (1 - CONFIDENCE) / 2
+    if not sample:
+        return Chance(limit, k, k / n, None)
+    from scipy.special import betaincinv  # slow to import
+
     low = float(betaincinv(k, n - k + 1, tail)) if k else 0.0
     high = float(betaincinv(k + 1, n - k, 1 - tail)) if k < n else 1.0
-    return Chance(limit, k, k / n, (low, high) if sample else None)
+    return Chance(limit, k, k / n, (low, high))
 
 
 def _spread(values: Float[np.ndarray, " member"], worst_member: int) -> Spread:

@@ -8,10 +8,9 @@ from ofcjax.analysis.names import listed
 from ofcjax.grid.case import BASE_MVA
 from ofcjax.report import style
 from ofcjax.report.page import Page
-from ofcjax.report.run import describe
 from ofcjax.report.style import COLOURS, GREY, Plot, literal
 from ofcjax.report.tuning import NEVER, censored, number
-from ofcjax.report.words import ABSENT, METRICS, metric
+from ofcjax.report.words import ABSENT, METRICS, describe, metric
 from ofcjax.study.custom import plain_values
 from ofcjax.study.study import Study
 from ofcjax.tune.figures import FIGURES

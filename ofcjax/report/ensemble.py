@@ -9,44 +9,61 @@ from jaxtyping import Float
 
 from ofcjax.ensemble.statistics import CONFIDENCE, Chance, Statistics, Worst
 from ofcjax.errors import InputError
-from ofcjax.report.ensemble_plots import fan_chart, histograms
+from ofcjax.report import causes
+from ofcjax.report.ensemble_plots import dip_against, fan_chart, histograms
 from ofcjax.report.page import Page
-from ofcjax.report.run import describe
-from ofcjax.report.words import ABSENT, METRICS, count, metric
+from ofcjax.report.words import ABSENT, FAILURES, METRICS, Table, count, describe, metric
+from ofcjax.results.drivers import Driver
+from ofcjax.results.member_table import NAME, MemberTable
 from ofcjax.store.folder import RERUN
 from ofcjax.study.study import Study
 from ofcjax.workflows.montecarlo import limits_of
 
-Table = tuple[Sequence[str], list[Sequence[str]]]
-
 _MOST_EVENTS = 6  # described for one member
-_FAILURES = {
-    "no-start": "had no start point",
-    "not-finite": "gave no finite result",
-    "loss-of-synchronism": "lost synchronism",
-    "collapse": "had a voltage collapse",
-    "too-many-steps": "used up the solver's steps",
-}
+_MOST_OUTAGES, _MOST_IN_TERMINAL = 100, 5
 
 
 def ensemble_page(
     study: Study,
     statistics: Statistics,
+    table: MemberTable,
+    drivers: Sequence[Driver],
     times_s: Float[np.ndarray, " time"],
     deviation_hz: Float[np.ndarray, "member time"],
     warnings: Sequence[str],
 ) -> Page:
     page, limits = Page(f"Monte Carlo study of {study.name}", describe(study)), limits_of(study)
-    page.verdict(outcome(statistics), good=not any(chance.members for chance in statistics.chances.values()))
+    outages, good = causes.outages(table), not any(chance.members for chance in statistics.chances.values())
+    page.verdict(outcome(statistics, outages, drivers), good)
     page.warnings(warnings)
     page.heading("Limits")
     page.table(*_chances(statistics), _chances_caption(study))
+    of_first = f" This is of the first {len(table.member):,} members." * (len(table.member) < statistics.members)
+    if outages:
+        page.heading("Outages")
+        caption = "The worst first. The dip is the largest distance from the nominal frequency."
+        caption += f" These are the first {_MOST_OUTAGES} of {len(outages):,}." * (len(outages) > _MOST_OUTAGES)
+        page.table(*causes.outage_table(table, outages[:_MOST_OUTAGES]), caption + of_first)
+    if drivers:
+        page.heading("What drives the worst members")
+        caption = (
+            "Members are ranked by their largest frequency deviation, with failures as the worst. The figures are "
+            "means, or shares of members, and a change of load counts by its size. The last column is the share of "
+            "the ranking that the input accounts for alone, so inputs that go together overlap."
+        )
+        page.table(*causes.driver_table(drivers), caption + of_first)
+    page.text(f"{NAME} has a row for each member with its inputs, its outages and its lowest frequency.")
     if np.isfinite(deviation_hz).any():
         page.heading("Frequency")
         which = f"the first {len(deviation_hz):,}" if len(deviation_hz) < statistics.members else "the"
         caption = f"System frequency across {which} members, at {len(times_s)} instants."
         caption += " A failed member counts until it fails." * bool(statistics.failed)
         page.figure("fan", fan_chart(times_s, deviation_hz, study.case.frequency_hz, limits), caption)
+        if amounts := [driver.input for driver in drivers if driver.value is None]:
+            shown = min(len(table.member), len(deviation_hz))
+            caption = f"A dot for each of {which} members, against the {causes.INPUTS[amounts[0]][0]}."
+            caption += " Crosses along the top are members that failed." * bool(statistics.failed)
+            page.figure("drivers", dip_against(table, amounts[0], shown), caption)
     if statistics.spreads:
         page.heading("Metrics")
         among = f"the {count(statistics.members - statistics.failed, 'member')} that ran to the end"
@@ -69,9 +86,27 @@ def is_sample(study: Study) -> bool:
     return study.ensemble.random or not (study.settings.ensemble and study.settings.ensemble.outages)
 
 
-def outcome(statistics: Statistics) -> str:
-    """How the members ended, in a sentence or two."""
-    ways = [f"{number:,} {_FAILURES[status]}" for status, number in statistics.statuses.items() if status != "ok"]
+def outcome(statistics: Statistics, outages: Sequence[causes.Outage], drivers: Sequence[Driver]) -> str:
+    """How the members ended, and why, in a few sentences."""
+    return " ".join(filter(None, [_ending(statistics), causes.worst_outages(outages), causes.finding(drivers)]))
+
+
+def tables(statistics: Statistics, table: MemberTable, outages: Sequence[causes.Outage]) -> list[Table]:
+    """For the terminal."""
+    found = [_spreads(statistics)] * bool(statistics.spreads) + [_chances(statistics)] * (len(statistics.chances) > 1)
+    if outages:
+        header, rows = causes.outage_table(table, outages[:_MOST_IN_TERMINAL])
+        found.append((("Worst outages", *header[1:]), rows))
+    return found
+
+
+def cost(members: int, timings: Mapping[str, float]) -> str:
+    each = f"{1000 * timings['compute_s'] / members:.3g} ms a member"
+    return f"Computing took {timings['compute_s']:.1f} s ({each}), and compiling {timings['compile_s']:.1f} s."
+
+
+def _ending(statistics: Statistics) -> str:
+    ways = [f"{number:,} {FAILURES[status]}" for status, number in statistics.statuses.items() if status != "ok"]
     failed = f"{statistics.failed:,} failed ({', '.join(ways)})" if ways else "none failed"
     text = f"Of {count(statistics.members, 'member')}, {failed}."
     if statistics.failed == statistics.members:
@@ -82,16 +117,6 @@ def outcome(statistics: Statistics) -> str:
         text += f" {f'{crossing:,}' if crossing else 'None'}{rest} crossed a limit."
     nadir = statistics.spreads["nadir_hz"]
     return f"{text} The lowest frequency{rest} was {nadir.min:.4f} Hz, in member {nadir.worst_member}."
-
-
-def tables(statistics: Statistics) -> list[Table]:
-    """For the terminal."""
-    return [_spreads(statistics)] * bool(statistics.spreads) + [_chances(statistics)] * (len(statistics.chances) > 1)
-
-
-def cost(members: int, timings: Mapping[str, float]) -> str:
-    each = f"{1000 * timings['compute_s'] / members:.3g} ms a member"
-    return f"Computing took {timings['compute_s']:.1f} s ({each}), and compiling {timings['compile_s']:.1f} s."
 
 
 def _spreads(statistics: Statistics) -> Table:
@@ -141,7 +166,7 @@ def _chances_caption(study: Study) -> str:
 def _fate(worst: Worst) -> str:
     if worst.status == "ok":
         return f"Fell to {worst.nadir_hz:.4f} Hz"
-    return _FAILURES[worst.status].capitalize() + f" at {worst.failed_at_s:.3g} s" * (worst.status != "no-start")
+    return FAILURES[worst.status].capitalize() + f" at {worst.failed_at_s:.3g} s" * (worst.status != "no-start")
 
 
 def _story(study: Study, worst: Worst) -> str:

@@ -1,16 +1,16 @@
-"""The fan chart and the histograms of a Monte Carlo run."""
+"""The plots of a Monte Carlo run."""
 
 import math
 from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib.ticker import MaxNLocator
 
 from ofcjax.ensemble.statistics import Statistics
-from ofcjax.report import style
+from ofcjax.report import causes, style
 from ofcjax.report.style import COLOURS, GREY, Plot
 from ofcjax.report.words import METRICS
+from ofcjax.results.member_table import MemberTable
 
 _BANDS = ((0.0, "Range", 0.15), (0.05, "Middle 90 %", 0.3), (0.25, "Middle 50 %", 0.5))  # lower quantile, name, opacity
 _COLUMNS = 3
@@ -29,37 +29,47 @@ def fan_chart(
     def quantile(share: float) -> np.ndarray:
         return ranked[np.rint(share * (running - 1)).astype(int), np.arange(len(times_s))]
 
-    with style.plot(height_in=3.0) as (figure, axes):
+    with style.panel() as (figure, axes):
         axes.axhline(nominal_hz, color=GREY, linewidth=0.6)
         for share, name, alpha in _BANDS:
             axes.fill_between(times_s, quantile(share), quantile(1 - share), fc=COLOURS[0], alpha=alpha, label=name)
         axes.plot(times_s, quantile(0.5), color="#003C5F", label="Median")
         if lines := [limits[name] for name in ("nadir_hz", "peak_hz") if name in limits]:
             axes.hlines(lines, 0, times_s[-1], COLOURS[1], "--", linewidth=1, label="Limit")
-        axes.set(xlabel="Time (s)", ylabel="Frequency (Hz)")
-        style.legend(axes)
+        style.label_panel(axes, "Frequency (Hz)", "Time (s)")
+    return figure
+
+
+def dip_against(table: MemberTable, name: str, members: int) -> Plot:
+    """The first so many members, against the input of this name."""
+    values, dip_hz = getattr(table.inputs, name)[:members], table.severity_hz[:members]
+    failed, (size, alpha) = np.isinf(dip_hz), (4, 0.9) if members <= 200 else (2, 0.4)
+    with style.panel() as (figure, axes):
+        axes.plot(values[~failed], dip_hz[~failed], "o", ms=size, alpha=alpha, mew=0)
+        axes.margins(x=0.04, y=0.12 if failed.any() else 0.05)
+        if failed.any():
+            top = np.full(failed.sum(), 0.97)
+            axes.plot(values[failed], top, "x", color=COLOURS[1], ms=4, transform=axes.get_xaxis_transform())
+        style.label_panel(axes, "Largest frequency deviation (Hz)", causes.title(name))
     return figure
 
 
 def histograms(statistics: Statistics, limits: Mapping[str, float]) -> Plot:
-    rows = math.ceil(len(statistics.histograms) / _COLUMNS)
-    with style.plot(rows, _COLUMNS, height_in=1.7, squeeze=False) as (figure, grid):
-        # A fixed layout takes half the time of a solved one, and the figure is drawn on every run.
-        figure.set_layout_engine(None)
-        figure.subplots_adjust(left=0.085, right=0.96, bottom=0.27 / rows, top=1 - 0.15 / rows, hspace=0.7, wspace=0.28)
-        for axes, (name, (counts, edges)) in zip(grid.flat, statistics.histograms.items(), strict=False):
-            title, unit, _ = METRICS[name]
+    """A time in which no member settles has nothing to show."""
+    shown = {name: pair for name, pair in statistics.histograms.items() if pair[0].any()}
+    rows = math.ceil(len(shown) / _COLUMNS)
+    with style.sheet(style.WIDTH_IN, 1.35 * rows) as figure:
+        margins = {"left": 0.02, "right": 0.97, "bottom": 0.32 / rows, "top": 1 - 0.17 / rows}
+        grid = figure.add_gridspec(rows, _COLUMNS, hspace=0.95, wspace=0.14, **margins)
+        for place, (name, (counts, edges)) in enumerate(shown.items()):
+            axes, (title, unit, _) = figure.add_subplot(grid[place]), METRICS[name]
             unsettled = statistics.spreads[name].unsettled
-            axes.stairs(100 * counts / (counts.sum() + unsettled), edges, fill=True, alpha=0.8)
+            axes.fill_between(edges, np.append(counts, 0), step="post", alpha=0.8, linewidth=0)
             if name in limits:
                 axes.axvline(limits[name], color=COLOURS[1], linestyle="--", linewidth=1)
-            axes.set_title(title, fontsize=8, y=1)
+            axes.set(title=title, xmargin=0.04, ylim=(0, 1.05 * counts.max()))
             axes.set_xlabel(unit + f" ({unsettled:,} never settled)" * bool(unsettled), fontsize=8)
-            axes.margins(x=0.04)
-            axes.xaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 10)))
-            axes.yaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 10)))
-        for axes in grid[:, 0]:
-            axes.set_ylabel("Members (%)")
-        for axes in grid.flat[len(statistics.histograms) :]:
-            axes.remove()
+            axes.yaxis.set_visible(False)
+            axes.spines["left"].set_visible(False)
+            style.sparse_ticks(axes, 4, -0.32)
     return figure

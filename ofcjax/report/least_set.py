@@ -2,8 +2,7 @@
 
 from ofcjax.analysis.names import listed
 from ofcjax.report.page import Page
-from ofcjax.report.run import describe
-from ofcjax.report.words import count
+from ofcjax.report.words import count, describe
 from ofcjax.study.study import Study
 from ofcjax.workflows.least_set import WITHIN_MW, LeastSet
 

@@ -8,9 +8,13 @@ from typing import Any
 
 import jinja2
 
-from ofcjax.report.style import Plot
+from ofcjax.report.style import PANEL_IN, Plot
 from ofcjax.report.words import cell, is_number
 from ofcjax.store.folder import OutputFolder
+
+_TEMPLATE = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(
+    Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+)
 
 
 class Page:
@@ -46,14 +50,21 @@ class Page:
         self._blocks.append({"kind": "table", "header": header, "rows": cells, "numeric": numeric, "caption": caption})
 
     def figure(self, name: str, figure: Plot, caption: str = "") -> None:
-        """The figure also becomes the file `name`.png, so `name` must not come from a user's file."""
+        """The figure also becomes the file `name`.png, so `name` must not come from a user's file.
+
+        Panels that follow each other stand side by side, where there is room.
+        """
         self._images[f"{name}.png"] = image = figure.png()
-        self._blocks.append({"kind": "figure", "data": base64.b64encode(image).decode(), "caption": caption})
+        shown = {"data": base64.b64encode(image).decode(), "caption": caption}
+        kind = "panels" if figure.get_figwidth() <= PANEL_IN else "wide"
+        if not self._blocks or self._blocks[-1]["kind"] != kind:
+            self._blocks.append({"kind": kind, "figures": []})
+        self._blocks[-1]["figures"].append(shown)
 
     def html(self) -> str:
-        environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-        template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
-        return template.render(title=self.title, subtitle=self.subtitle, blocks=self._blocks, version=version("ofcjax"))
+        return _TEMPLATE.render(
+            title=self.title, subtitle=self.subtitle, blocks=self._blocks, version=version("ofcjax")
+        )
 
     def write(self, folder: OutputFolder) -> None:
         for name, image in self._images.items():

@@ -1,148 +1,170 @@
-"""The plots and the page of a single run."""
+"""The page of a single run, and the figure that `ofcjax.plot` gives."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-from jaxtyping import Float
-from matplotlib.axes import Axes
 
 from ofcjax.grid.case import BASE_MVA
 from ofcjax.report import style
 from ofcjax.report.page import Page
-from ofcjax.report.style import COLOURS, GREY, Plot, legend, literal
-from ofcjax.report.words import count, metric_rows
+from ofcjax.report.run_plots import RunPlots, flow_limits_mw, marginal_costs
+from ofcjax.report.style import Plot
+from ofcjax.report.words import ABSENT, count, describe, metric, metric_rows
+from ofcjax.results.disturbances import TOGETHER_S, Disturbance
 from ofcjax.results.result import Result
 from ofcjax.study.study import Study
 
-_MOST_DRAWN = 60  # curves; of more, those that move most
-_MOST_LISTED = 40  # events
+DISTURBANCE_HEADER = ("At (s)", "Dip (Hz)", "Settles in (s)", "Disturbance")
+
+_MOST_LISTED = 40  # events, disturbances or flows
+_MOST_VIEWS = 6  # of disturbances; of more, the deepest
+_ON_LIMIT_MW = 0.5
 
 
 def plot(result: Result) -> Plot:
     """A matplotlib figure of a run's frequency, power and voltages. A notebook shows it; `savefig` stores it."""
-    with style.plot(3, height_in=2.0, sharex=True) as (figure, axes):
-        for draw, panel in zip((_frequency, _power, _voltages), axes, strict=True):
-            draw(panel, result)
-            _finish(panel, result)
-            panel.label_outer()
+    plots = RunPlots(result)
+    with style.plot(3, height_in=2.0, sharex=True) as (figure, panels):
+        for draw, axes in zip((plots.frequency, plots.power, plots.voltages), panels, strict=True):
+            axes.set(ylabel=draw(axes), xlabel="Time (s)")
+            style.legend(axes)
+            axes.label_outer()
     return figure
 
 
-def run_page(study: Study, result: Result, warnings: Sequence[str]) -> Page:
-    page = Page(f"Simulation of {study.source.path.name}", describe(study))
-    page.verdict(outcome(result), good=result.failure is None)
+def run_page(study: Study, result: Result, disturbances: Sequence[Disturbance], warnings: Sequence[str]) -> Page:
+    page, band_hz = Page(f"Simulation of {study.source.path.name}", describe(study)), study.settings.run.band_hz
+    plots = RunPlots(result, band_hz)
+    page.verdict(outcome(result, disturbances), good=result.failure is None)
     page.warnings(warnings)
-    page.heading("Metrics")
-    band_mhz = 1000 * study.settings.run.band_hz
-    bands = f"Settled means within {band_mhz:g} mHz of nominal" + ", or 1 MW of least cost" * bool(study.labels.units)
+    _frequency(page, plots, disturbances, band_hz)
+    _power(page, plots, result)
+    _network(page, plots, result)
+    page.heading("Metrics of the whole run")
+    bands = f"Settled means within {1000 * band_hz:g} mHz of nominal"
+    bands += ", or 1 MW of least cost" * bool(study.labels.units)
     page.table(("Metric", "Value", "Unit"), metric_rows(result.metrics), f"{bands}, counted from the first event.")
-    page.heading("Response")
-    for name, draw, caption in (
-        ("frequency", _frequency, "The mean speed of the machines, weighted by inertia. Dotted lines mark events."),
-        ("power", _power, _power_caption(result)),
-        ("voltage", _voltages, "Bus voltages, with those that move most in colour."),
-        ("angle", _angles, "How far each rotor has moved against the median one, with the furthest in colour."),
-    ):
-        with style.plot(height_in=2.4) as (figure, axes):
-            figure.set_layout_engine("none")  # fixed margins keep the time axes of the page in line
-            axes.set_position((0.1, 0.18, 0.75, 0.78))
-            draw(axes, result)
-            _finish(axes, result)
-        page.figure(name, figure, caption)
-    if study.labels.units:
-        page.heading("Controlled units")
-        page.table(("Unit", "Minimum (MW)", "Start (MW)", "End (MW)", "Maximum (MW)"), _unit_rows(result))
     page.heading("Study")
     if happenings := result.timeline.happenings():
-        caption = f"The first {_MOST_LISTED} of {len(happenings)}." if len(happenings) > _MOST_LISTED else ""
-        page.table(("Time (s)", "Event"), [(f"{t:g}", what) for t, what in happenings[:_MOST_LISTED]], caption)
+        rows = [(f"{time_s:g}", what) for time_s, what in happenings[:_MOST_LISTED]]
+        page.table(("Time (s)", "Event"), rows, _first_of(len(happenings)))
     page.code(study.source.text, "The study file")
     return page
 
 
-def describe(study: Study) -> str:
-    """The grid and the controller in one line."""
-    labels, controller = study.labels, study.settings.controller
-    grid = f"{count(len(labels.buses), 'bus', 'buses')}, {count(len(labels.machines), 'machine')}"
-    control = f"{controller.kind} control of {count(len(labels.units), 'unit')}" if controller else "no controller"
-    return f"{grid}, {study.case.frequency_hz:g} Hz, {control}"
-
-
-def outcome(result: Result) -> str:
-    """How the run ended, in a sentence."""
+def outcome(result: Result, disturbances: Sequence[Disturbance] = ()) -> str:
+    """How the run ended, in a few sentences."""
     if result.failure:
         return result.failure[0].upper() + result.failure[1:]
     settled = "settled" if result.metrics["settling_s"] != math.inf else "has not settled, and ends"
-    return f"Ran to {result.end_s:g} s. The frequency {settled} at {result.trajectory.frequency_hz[-1]:.4f} Hz."
+    text = f"Ran to {result.end_s:g} s. The frequency {settled} at {result.trajectory.frequency_hz[-1]:.4f} Hz."
+    if slowest_s := max((each.settling_s for each in disturbances), default=0):
+        deepest = max(disturbances, key=lambda each: each.dip_hz)
+        text += f" At its furthest from nominal it was {deepest.dip_frequency_hz:.4f} Hz."
+        if slowest_s < math.inf:
+            which = "the disturbance" if len(disturbances) == 1 else "each disturbance"
+            text += f" It was back in its band within {slowest_s:.2f} s of {which}."
+    return text
 
 
-def _frequency(axes: Axes, result: Result) -> None:
-    axes.axhline(result.loop.frequency_hz, color=GREY, linewidth=0.6)
-    axes.plot(result.trajectory.time_s, result.trajectory.frequency_hz, label="System")
-    _label(axes, "Frequency (Hz)", least_span=0.002)
+def disturbance_rows(disturbances: Sequence[Disturbance]) -> list[tuple[str, str, str, str]]:
+    rows = []
+    for each in disturbances[:_MOST_LISTED]:
+        events = each.events if len(each.events) <= 2 else [each.events[0], f"and {len(each.events) - 1:,} more events"]
+        figures = metric("dip_hz", each.dip_hz), metric("settling_s", each.settling_s)
+        rows.append((f"{each.time_s:g}", *figures, "; ".join(events)))
+    return rows
 
 
-def _power(axes: Axes, result: Result) -> None:
-    power = np.asarray(result.trajectory.p_mech_mw)
-    names = [f"G{label}" for label in result.labels.machines]
-    _bundle(axes, result, power - power[0], names, result.loop.controlled[: len(COLOURS)])
-    _label(axes, "Change in power (MW)", least_span=0.2)
+def _frequency(page: Page, plots: RunPlots, disturbances: Sequence[Disturbance], band_hz: float) -> None:
+    page.heading("Frequency")
+    if disturbances:
+        caption = (
+            f"The dip is the largest distance from nominal, below or above. Settled means within {1000 * band_hz:g} "
+            f"mHz of it, until the next disturbance. Events less than {TOGETHER_S:g} s apart count as one."
+        )
+        page.table(DISTURBANCE_HEADER, disturbance_rows(disturbances), f"{caption} {_first_of(len(disturbances))}")
+    caption = "Each machine's speed, around the system frequency: their mean, weighted by inertia."
+    page.figure("frequency", plots.panel(plots.frequency), f"{caption} Dotted lines mark events.")
+    deepest = np.argsort([-each.dip_hz for each in disturbances], kind="stable")[:_MOST_VIEWS]
+    for index in sorted(deepest):
+        each = disturbances[index]
+        if math.isfinite(each.dip_hz):
+            figure = plots.panel(partial(plots.close_view, disturbance=each))
+            page.figure(f"disturbance-{index + 1}", figure, _view_caption(each))
+    if len(deepest) < len(disturbances):
+        page.text(f"The close views are of the {len(deepest)} deepest of {count(len(disturbances), 'disturbance')}.")
 
 
-def _power_caption(result: Result) -> str:
-    coloured = "controlled units" if result.labels.units else "those that move most"
-    if len(result.labels.units) > len(COLOURS):
-        coloured = f"the first {len(COLOURS)} {coloured}"
-    return f"Each machine's mechanical power less its starting value, with {coloured} in colour."
+def _view_caption(disturbance: Disturbance) -> str:
+    text = f"The frequency reaches {disturbance.dip_frequency_hz:.4f} Hz after {disturbance.dip_after_s:.2f} s (circle)"
+    if disturbance.settling_s == math.inf:
+        return f"{text}, and has not settled by {disturbance.until_s:g} s."
+    if disturbance.settling_s == 0:
+        return f"{text}, and never leaves the band."
+    return f"{text}, and stays in the band after {disturbance.settling_s:.2f} s (square)."
 
 
-def _voltages(axes: Axes, result: Result) -> None:
-    _bundle(axes, result, np.asarray(result.trajectory.voltage_pu), [f"Bus {bus}" for bus in result.labels.buses])
-    _label(axes, "Voltage (p.u.)", least_span=0.002)
-
-
-def _angles(axes: Axes, result: Result) -> None:
-    angle = np.asarray(result.trajectory.rotor_angle_deg)
-    drift = np.ma.array(angle - angle[0], mask=~(np.asarray(result.trajectory.online) & result.timeline.synchronous))
-    names = [f"G{label}" for label in result.labels.machines]
-    _bundle(axes, result, drift - np.ma.median(drift, axis=1, keepdims=True), names)
-    _label(axes, "Change in rotor angle (°)", least_span=0.02)
-
-
-def _bundle(
-    axes: Axes, result: Result, values: Float[np.ndarray, "time curve"], names: list[str], named: Sequence[int] = ()
-) -> None:
-    """Many curves in grey and a few in colour: those `named`, or else the four that move most."""
-    by_movement = np.argsort(-np.ma.filled(np.ma.ptp(values, axis=0), 0), kind="stable")
-    named, time_s = named or sorted(by_movement[:4]), result.trajectory.time_s
-    others = [curve for curve in by_movement[:_MOST_DRAWN] if curve not in named]
-    for curve, colour in zip(named, COLOURS, strict=False):
-        axes.plot(time_s, values[:, curve], color=colour, label=literal(names[curve]), zorder=3)
-    if others:
-        rest = len(names) - len(named)
-        lines = axes.plot(time_s, values[:, others], color=GREY, linewidth=0.5, alpha=0.6)
-        lines[0].set_label("Others" if len(others) == rest else f"{len(others)} of\n{rest} others")
-
-
-def _label(axes: Axes, title: str, least_span: float) -> None:
-    """A run in which nothing moves should show a flat line, and not its rounding errors."""
-    low, high = axes.get_ylim()
-    if high - low < least_span:
-        axes.set_ylim((low + high - least_span) / 2, (low + high + least_span) / 2)
-    axes.set_ylabel(title)
-
-
-def _finish(axes: Axes, result: Result) -> None:
-    times = sorted({time_s for time_s, _ in result.timeline.happenings() if time_s <= result.end_s})
-    axes.vlines(times[:_MOST_LISTED], 0, 1, GREY, ":", linewidth=0.8, transform=axes.get_xaxis_transform())
-    axes.set_xlabel("Time (s)")
-    legend(axes)
+def _power(page: Page, plots: RunPlots, result: Result) -> None:
+    page.heading("Power and cost" if result.labels.units else "Power")
+    caption = "Each machine's mechanical power less its starting value."
+    caption += " A dashed line is the limit of the unit in that colour, where it is near." * bool(result.labels.units)
+    caption += " A curve ends where its machine trips." * (not plots.online.all())
+    page.figure("power", plots.panel(plots.power), caption)
+    if result.labels.units:
+        caption = (
+            "What one more MW costs at each controlled unit, in the units of the study's costs. At least cost these "
+            "are equal, except that a unit at its maximum stays below the rest, and one at its minimum above."
+        )
+        if flow_limits_mw(result):
+            caption += " While a limit on a flow binds they rightly stay apart: cheaper power cannot get through."
+        page.figure("marginal-cost", plots.panel(plots.costs), caption)
+        header = ("Unit", "Minimum", "Start", "End", "Maximum", "Marginal cost", "Ends")
+        page.table(header, _unit_rows(result), "The controlled units' powers in MW, and their last marginal costs.")
 
 
 def _unit_rows(result: Result) -> list[tuple[str, ...]]:
     assert result.loop.units is not None
     power = np.asarray(result.trajectory.p_mech_mw)[:, list(result.loop.controlled)]
     minimum, maximum = BASE_MVA * np.array([result.loop.units.minimum, result.loop.units.maximum])
-    rows = zip(result.labels.units, minimum, power[0], power[-1], maximum, strict=True)
-    return [(f"G{label}", *(f"{value:z.1f}" for value in values)) for label, *values in rows]
+    costs = marginal_costs(result)[-1]
+    above, below = power[-1] - maximum, minimum - power[-1]
+    ends = np.select(
+        [np.isnan(costs), above > _ON_LIMIT_MW, below > _ON_LIMIT_MW, above > -_ON_LIMIT_MW, below > -_ON_LIMIT_MW],
+        ["tripped", "above its maximum", "below its minimum", "at its maximum", "at its minimum"],
+        "within its limits",
+    )
+    rows = zip(result.labels.units, costs, ends, minimum, power[0], power[-1], maximum, strict=True)
+    return [(f"G{label}", *map(_megawatts, values), _price(cost), end) for label, cost, end, *values in rows]
+
+
+def _network(page: Page, plots: RunPlots, result: Result) -> None:
+    page.heading("Network")
+    page.figure("voltage", plots.panel(plots.voltages), "Bus voltages, with those that move most in colour.")
+    page.figure("angle", plots.panel(plots.angles), "How far each rotor has moved against the median one.")
+    if not result.flows_mw:
+        return
+    limits = flow_limits_mw(result)
+    caption = "The watched flows, each from the first bus named towards the second."
+    caption += " A dashed line is the limit of the flow in that colour, where it is near." * bool(limits)
+    page.figure("flows", plots.panel(plots.flows), caption)
+    rows = []
+    for name in list(dict.fromkeys([*limits, *result.flows_mw]))[:_MOST_LISTED]:
+        flow, own = result.flows_mw[name], limits.get(name, [math.inf] * 2 * bool(limits))
+        rows.append((name, *map(_megawatts, (flow[0], flow.min(), flow.max(), flow[-1], *own))))
+    header = ("Flow", "Start", "Least", "Most", "End", *("Lower limit", "Upper limit") * bool(limits))
+    page.table(header, rows, f"The flows in MW, at the samples. {_first_of(len(result.flows_mw))}")
+
+
+def _megawatts(value: float) -> str:
+    return f"{value:z.1f}" if math.isfinite(value) else ABSENT
+
+
+def _price(value: float) -> str:
+    return f"{value:#.5g}" if math.isfinite(value) else ABSENT
+
+
+def _first_of(total: int) -> str:
+    return f"The first {_MOST_LISTED} of {total:,}." if total > _MOST_LISTED else ""

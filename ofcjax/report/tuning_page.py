@@ -6,8 +6,7 @@ from ofcjax.analysis.names import listed
 from ofcjax.report import tuning as words
 from ofcjax.report import tuning_plots as plots
 from ofcjax.report.page import Page
-from ofcjax.report.run import describe
-from ofcjax.report.words import count
+from ofcjax.report.words import count, describe
 from ofcjax.workflows.tune import SWEEPS, Findings, Tuner
 
 _MOST_LISTED = 120  # gains

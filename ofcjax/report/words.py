@@ -2,8 +2,13 @@
 
 import math
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ofcjax.study.study import Study
+
+Table = tuple[Sequence[str], list[Sequence[str]]]  # a header and rows
 
 ABSENT = "–"
 
@@ -21,6 +26,25 @@ METRICS = {
     "mileage_mw": ("Mileage of the controlled units", "MW", 1),
     "flow_excess_mw": ("Largest excess over a flow limit", "MW", 1),
 }
+
+# What a member did, by its status.
+FAILURES = {
+    "no-start": "had no start point",
+    "not-finite": "gave no finite result",
+    "loss-of-synchronism": "lost synchronism",
+    "collapse": "had a voltage collapse",
+    "too-many-steps": "used up the solver's steps",
+    "invalid-input": "had an impossible input",
+    "inaccurate": "missed the solver's tolerance",
+}
+
+
+def describe(study: "Study") -> str:
+    """The grid and the controller in one line."""
+    labels, controller = study.labels, study.settings.controller
+    grid = f"{count(len(labels.buses), 'bus', 'buses')}, {count(len(labels.machines), 'machine')}"
+    control = f"{controller.kind} control of {count(len(labels.units), 'unit')}" if controller else "no controller"
+    return f"{grid}, {study.case.frequency_hz:g} Hz, {control}"
 
 
 def metric(name: str, value: float | None) -> str:

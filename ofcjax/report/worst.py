@@ -6,9 +6,8 @@ import numpy as np
 
 from ofcjax.report import style
 from ofcjax.report.page import Page
-from ofcjax.report.run import describe
 from ofcjax.report.style import COLOURS, GREY, Plot
-from ofcjax.report.words import count
+from ofcjax.report.words import count, describe
 from ofcjax.study.study import Study
 from ofcjax.tune.worst import WorstCase
 

@@ -76,7 +76,8 @@ class Timeline:
         fed = island[case.generators.bus[online & self.synchronous]]
         return Connections(closed.copy(), online.copy(), island, np.isin(island, fed))
 
-    def _line(self, branch: int) -> str:
+    def line(self, branch: int) -> str:
+        """Such as "line 4-14"."""
         branches, numbers = self.case.branches, self.labels.buses
         circuit = "" if branches.circuit[branch] == "1" else f" circuit {branches.circuit[branch]}"
         return f"line {numbers[branches.from_bus[branch]]}-{numbers[branches.to_bus[branch]]}{circuit}"
@@ -97,10 +98,10 @@ class Timeline:
             yield time_s, f"bus {labels.buses[bus]} is faulted"
             yield clear_s, f"the fault at bus {labels.buses[bus]} is cleared"
         for time_s, clear_s, branch, *_ in self._rows("line_faults"):
-            yield time_s, f"{self._line(branch)} is faulted"
-            yield clear_s, f"{self._line(branch)} opens to clear its fault"
+            yield time_s, f"{self.line(branch)} is faulted"
+            yield clear_s, f"{self.line(branch)} opens to clear its fault"
         for time_s, branch, closing in self._rows("line_switchings"):
-            yield time_s, f"{self._line(branch)} {'closes' if closing else 'opens'}"
+            yield time_s, f"{self.line(branch)} {'closes' if closing else 'opens'}"
         for time_s, link, closing in self._rows("link_switchings"):
             yield time_s, f"link {labels.links[link]} is {'restored' if closing else 'lost'}"
 
@@ -117,14 +118,14 @@ class Timeline:
             for _, kind, index, closing in together:
                 if kind == "switch":
                     if closed[index] == closing:
-                        idle.append(f"{self._line(index)} is already {'closed' if closing else 'open'}")
+                        idle.append(f"{self.line(index)} is already {'closed' if closing else 'open'}")
                     closed[index] = closing
                 elif kind == "trip":
                     if not online[index]:
                         idle.append(f"G{self.labels.machines[index]} has already tripped")
                     online[index] = False
                 elif kind == "fault" and not closed[index]:
-                    idle.append(f"the faulted {self._line(index)} is open")
+                    idle.append(f"the faulted {self.line(index)} is open")
                 elif kind == "load" and not now.live[index] and (closed == now.closed).all():
                     idle.append(f"the load steps at bus {self.labels.buses[index]}, which is dead")
             yield from (f"an event at {time_s:g} s has no effect: {why}" for why in idle)

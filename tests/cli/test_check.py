@@ -1,9 +1,14 @@
 """`ofcjax check`. The studies keep the shapes of the bundled ones, and so share their compiled runs."""
 
 import json
+import re
 
 import pytest
 
+from ofcjax.analysis.check import Assessment, Check
+from ofcjax.analysis.finding import Finding, Verdict
+from ofcjax.report import check as words
+from ofcjax.workflows.check import Checked
 from tests.control.support import text_of
 from tests.manual import run_examples
 
@@ -71,8 +76,25 @@ def test_a_large_tau_is_outside_the_theorem_but_no_failure(check):
     assert status == 0 and "tau" in failing(found["start"])
 
 
-def test_the_text_gives_the_assumptions_the_modes_and_the_margin(ofcjax):
+def test_the_text_starts_with_the_verdict_and_a_healthy_study_fails_nothing(ofcjax):
     ended = ofcjax("check", "ensemble")
-    assert ended.status == 0
-    for words in ("A4      fails", "speed of G36", "Delay margin: 0.42 s", "feasible and stable", "does not apply"):
-        assert words in ended.out
+    assert ended.status == 0 and ended.out.startswith("The study is feasible and stable.\n")
+    order = ("Capacity (A3)", "speed of G36", "Delay margin: 0.42 s", "does not apply", "Met:", "Beyond", "(A4)")
+    assert sorted(order, key=ended.out.index) == list(order)
+    assert "fail" not in ended.out.lower()
+
+
+def test_the_text_starts_with_what_is_wrong(ofcjax):
+    ended = ofcjax("check", "generator-trip", "--set", "grid.load_scale=1.0")
+    assert ended.out.startswith("The study fails the check: the controlled units cannot meet the load")
+    assert re.search(r"Capacity \(A3\) +FAILS +the remaining controlled units reach 2930 MW", ended.out)
+
+
+def test_a_limit_on_a_flow_that_cannot_be_held_is_in_the_verdict():
+    missed = Finding("flows", Verdict.FAILS, "the controlled units miss the limit on 26-27 by 9 MW", {})
+    start = Assessment("at the start", {"flows": missed})
+    checked = Checked("study", Check(start, None), start.problems, ())
+    assert words.verdict(checked) == [
+        "The study fails the check: the controlled units cannot hold the limits on flows."
+    ]
+    assert words.need_rows(start) == [("Limits on flows", "FAILS", missed.message)]

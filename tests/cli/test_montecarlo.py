@@ -46,6 +46,12 @@ def assert_matches(found, reference):
     assert abs(found.settling_s - expected.settling_s)[expected.index].max(skipna=False) < 0.05
 
 
+def extends(table, stored):
+    """Whether it is the stored one, with more rows below and more columns to the right."""
+    rows, old = table.splitlines(), stored.splitlines()
+    return all(f"{row},".startswith(f"{was},") for row, was in zip(rows[: len(old)], old, strict=True))
+
+
 def wait_for(condition, process):
     while not condition():
         assert process.poll() is None
@@ -60,6 +66,10 @@ def test_the_example_matches_the_thinned_reference(ofcjax, tmp_path):
     assert summary["nadir_hz"]["mean"] == pytest.approx(found.nadir_hz.mean(), abs=1e-8)
     assert {"compile_s", "compute_s", "output_s"} <= summary["timings"].keys()
     assert {"fan.png", "metrics.png", "report.html", "rerun/study.toml"} <= set(summary["files"])
+    inputs = pd.read_csv(tmp_path / "member-inputs.csv", index_col="member")
+    np.testing.assert_allclose(inputs.load_mw, BUNDLED.groupby("member").mw.sum()[:100])
+    np.testing.assert_allclose(inputs.nadir_hz, found.nadir_hz, rtol=0, atol=2e-8)
+    assert [driver["input"] for driver in summary["drivers"] if driver["clear"]] == ["load_mw"]
 
 
 def test_the_manuals_python_example_matches_the_thinned_reference():
@@ -198,7 +208,7 @@ def test_a_stored_run_of_format_1_still_resumes(ofcjax, tmp_path):
     stored, keys = (out / "members.csv").read_text(), read_summary(out).keys()
     assert ofcjax("montecarlo", out / "rerun" / "study.toml", "--out", out, "--resume").status == 0
     assert read_summary(out)["computed"] == 8 and keys <= read_summary(out).keys()
-    assert (out / "members.csv").read_text().startswith(stored)
+    assert extends((out / "members.csv").read_text(), stored)
     assert_matches(read_members(out), REFERENCE)
 
 
@@ -234,10 +244,10 @@ def test_members_that_another_swing_equation_gave_are_set_aside_and_never_mixed(
     assert ended.status == 0 and 'computed with swing = "power"' in ended.err and read_summary(out)["computed"] == 3
     assert (out / "earlier-1" / "members.csv").read_text() == stored
     torque = (out / "members.csv").read_text()
-    assert not torque.startswith(stored)
+    assert not extends(torque, stored)
 
     old = out / "earlier-1"
     study = old / "rerun" / "study.toml"
     study.write_text(study.read_text().replace("[grid]", '[grid]\nswing = "power"'))
     assert ofcjax("montecarlo", study, "--out", old, "--resume").status == 0
-    assert read_summary(old)["computed"] == 1 and (old / "members.csv").read_text().startswith(stored)
+    assert read_summary(old)["computed"] == 1 and extends((old / "members.csv").read_text(), stored)

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import re
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import xarray as xr
 
 from ofcjax import Result, Status, load_study, plot, simulate
 from ofcjax.cli import main
+from ofcjax.report.run_plots import RunPlots
 from tests.study.support import DATA, event, example, write
 
 STUDIES = ("load-steps", "generator-trip", "line-fault", "exact-theory")
@@ -62,12 +64,38 @@ def test_the_files_of_a_run(simulated):
     assert {"report.html", "frequency.png", "rerun/study.toml"} < set(summary["files"])
     header = (folder / "trajectory.csv").read_text().partition("\n")[0].split(",")
     machines = [f"{name}:{bus}" for name in ("p_mech_mw", "rotor_angle_deg", "speed_hz") for bus in range(30, 40)]
-    assert header == ["time_s", "frequency_hz", *machines, *(f"voltage_pu:{bus}" for bus in range(1, 40))]
+    released = ["time_s", "frequency_hz", *machines, *(f"voltage_pu:{bus}" for bus in range(1, 40))]
+    electrical = [f"{name}:{bus}" for name in ("p_elec_mw", "q_elec_mvar") for bus in range(30, 40)]
+    assert header == [*released, *electrical, *(f"bus_frequency_hz:{bus}" for bus in range(1, 40)), "rocof_hz_per_s"]
     with xr.open_dataset(folder / "trajectory.nc") as data:
         assert data.controller_z.dims == ("time", "link") and data.controller_mu.dims == ("time", "unit")
         assert all("units" in variable.attrs for variable in data.data_vars.values())
         optimum = [967.65, 636.35, 850, 1080]
         np.testing.assert_allclose(data.p_mech_mw.sel(machine=data.unit)[-1], optimum, atol=0.3)
+
+
+def test_each_disturbance_has_the_dip_and_the_settling_time_of_the_samples(simulated):
+    folder = simulated("load-steps")
+    summary, samples = read_summary(folder), pd.read_csv(folder / "trajectory.csv", index_col="time_s")
+    assert [(each["time_s"], len(each["events"])) for each in summary["disturbances"]] == [(10, 5), (70, 1)]
+    for each in summary["disturbances"]:
+        distance = abs(samples.frequency_hz.loc[each["time_s"] : each["until_s"]] - 60)
+        assert each["dip_hz"] == pytest.approx(distance.max(), abs=2e-5)
+        assert each["settling_s"] == pytest.approx(distance.index[distance > 0.005][-1] - each["time_s"], abs=0.04)
+    assert {"disturbance-1.png", "disturbance-2.png", "marginal-cost.png"} < set(summary["files"])
+    # a·P + b at the optimum: G32 and G36 share a price, and G38 is held below it.
+    cells = re.findall(r">(0\.11\d+)</td><td>([a-z ]+)<", (folder / "report.html").read_text(encoding="utf-8"))
+    assert [float(cost) for cost, _ in cells] == pytest.approx([0.11909, 0.11909, 0.117, 0.1184], abs=3e-5)
+    assert [end for _, end in cells] == 2 * ["within its limits"] + 2 * ["at its maximum"]
+
+
+def test_a_machine_keeps_its_colour_and_no_bus_takes_it():
+    plots, colours = RunPlots(load_study("generator-trip").run()), defaultdict(set)
+    for draw in (plots.frequency, plots.power, plots.costs, plots.angles, plots.voltages):
+        for line, label in zip(*plots.panel(draw).axes[0].get_legend_handles_labels(), strict=True):
+            colours[label].add(line.get_color())
+    assert {"G32", "G36", "G38", "G39", "System"} < colours.keys()
+    assert sum(map(len, colours.values())) == len(colours) == len(set.union(*colours.values()))
 
 
 def test_the_python_result_is_the_stored_one(simulated, tmp_path):

@@ -1,9 +1,12 @@
 """A page is self-contained, and whatever a user's file says stays text."""
 
+import io
 import math
 import re
 
 import matplotlib
+import numpy as np
+from matplotlib.image import imread
 
 from ofcjax.report import style
 from ofcjax.report.page import Page
@@ -35,6 +38,15 @@ def test_a_page_escapes_names_and_needs_no_other_file(tmp_path):
     assert (tmp_path / "line.png").read_bytes().startswith(b"\x89PNG")
     assert len(axes.get_legend().get_texts()) == 1
     assert dict(matplotlib.rcParams.copy()) == settings
+
+
+def test_a_png_has_the_pixels_that_matplotlib_would_store():
+    with style.panel() as (figure, axes):
+        axes.plot([0, 1], label="line")
+        style.label_panel(axes, "title", "across")
+        figure.savefig(stored := io.BytesIO(), format="png")
+    stored.seek(0)
+    np.testing.assert_array_equal(imread(io.BytesIO(figure.png())), imread(stored))
 
 
 def test_metrics_in_words():

@@ -1,0 +1,102 @@
+"""What makes the worst members of a Monte Carlo run the worst, in words and tables."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ofcjax.analysis.names import listed
+from ofcjax.report.words import FAILURES, Table, count, metric
+from ofcjax.results.drivers import Driver
+from ofcjax.results.member_table import MemberTable
+
+# Each input's name for a reader, and its unit.
+INPUTS = {
+    "load_mw": ("change of load", "MW"),
+    "load_bus": ("bus of the largest change of load", ""),
+    "series_peak_mw": ("peak of the moving load", "MW"),
+    "tripped_mw": ("generation tripped", "MW"),
+    "fault_s": ("duration of the fault", "s"),
+    "first_event_s": ("time of the first event", "s"),
+    "inertia": ("factor on inertia", ""),
+    "damping": ("factor on damping", ""),
+    "load_level": ("factor on load", ""),
+    "outages": ("outage", ""),
+}
+
+
+class Outage(NamedTuple):
+    """The members that lose the same things."""
+
+    name: str
+    members: int
+    failed: int
+    worst: int  # the position of the worst of them
+
+
+def title(name: str) -> str:
+    words, unit = INPUTS[name]
+    return words[0].upper() + words[1:] + f" ({unit})" * bool(unit)
+
+
+def finding(drivers: Sequence[Driver]) -> str:
+    """The inputs that clearly matter, in a sentence."""
+    clear = [driver for driver in drivers if driver.clear][:3]
+    if not clear:
+        return "No single input clearly sets the worst members apart." * bool(drivers)
+    return f"What sets the worst tenth of the members apart is {listed([_contrast(driver) for driver in clear])}."
+
+
+def driver_table(drivers: Sequence[Driver]) -> Table:
+    rows: list[Sequence[str]] = [
+        (title(driver.input) + _value(driver), *_figures(driver), f"{100 * driver.explains:.0f} %")
+        for driver in drivers
+    ]
+    return ("Input", "Worst tenth", "The rest", "Explains"), rows
+
+
+def outages(table: MemberTable) -> list[Outage]:
+    """Those that fail most often come first, and then those with the largest deviation. None if all are alike."""
+    severity_hz, groups = table.severity_hz, dict[str, list[int]]()
+    for position in np.argsort(-severity_hz, kind="stable").tolist():
+        groups.setdefault(table.inputs.outages[position], []).append(position)
+    failed = np.isinf(severity_hz).tolist()
+    found = [Outage(name or "none", len(own), sum(failed[k] for k in own), own[0]) for name, own in groups.items()]
+    return sorted(found, key=lambda outage: -outage.failed / outage.members) if len(found) > 1 else []
+
+
+def outage_table(table: MemberTable, outages: Sequence[Outage]) -> Table:
+    repeated, trips = any(outage.members > 1 for outage in outages), bool(table.inputs.tripped_mw.any())
+    rows: list[Sequence[str]] = []
+    for name, members, failed, k in outages:
+        size = [f"{table.inputs.tripped_mw[k]:z.0f}"] * trips + [f"{members:,}", f"{failed:,}"] * repeated
+        lowest = FAILURES.get(table.status[k]) or metric("nadir_hz", table.nadir_hz[k])
+        rows.append((name, *size, metric("dip_hz", table.dip_hz[k]), lowest, str(table.member[k])))
+    sizes = ("Tripped (MW)",) * trips + ("Members", "Failed") * repeated
+    return ("Outage", *sizes, "Dip (Hz)", "Lowest (Hz)", "Worst member" if repeated else "Member"), rows
+
+
+def worst_outages(outages: Sequence[Outage]) -> str:
+    """In a sentence."""
+    names = [f"({outage.name})" if ";" in outage.name else outage.name for outage in outages if outage.failed]
+    if names:
+        return f"Members fail with {count(len(names), 'outage')}: {listed(names)}."
+    return f"The worst outage is {outages[0].name}." if outages and outages[0].name != "none" else ""
+
+
+def _contrast(driver: Driver) -> str:
+    words, unit = INPUTS[driver.input]
+    worst, rest = _figures(driver)
+    if driver.value is None:
+        return f"the {words} ({worst}{f' {unit}' * bool(unit)} on average, against {rest} in the rest)"
+    return f"the {words} ({driver.value or 'none'} in {worst} of them, against {rest} of the rest)"
+
+
+def _value(driver: Driver) -> str:
+    return "" if driver.value is None else f": {driver.value or 'none'}"
+
+
+def _figures(driver: Driver) -> list[str]:
+    if driver.value is not None:
+        return [f"{100 * share:.0f} %" for share in (driver.worst, driver.rest)]
+    return [f"{mean:.0f}" if mean >= 100 else f"{mean:.3g}" for mean in (driver.worst, driver.rest)]

@@ -1,0 +1,116 @@
+"""What happens in each member of an ensemble, as a few figures and names that fit in one row."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from ofcjax.ensemble.members import Ensemble, Factors, Members
+from ofcjax.results.timeline import Timeline
+from ofcjax.system.events import FAULTS, LoadSeries
+
+_MOST_MEMBERS, _MOST_VALUES = 65_536, 2_000_000  # made at once
+
+Column = Float[np.ndarray, " member"]
+
+
+class Inputs(NamedTuple):
+    """Only what happens before the end of the run counts. New fields go at the end, as they are columns of a file."""
+
+    load_mw: Column  # what the steps and ramps add in all
+    load_bus: Column  # the number of the bus with the largest of them; NaN if there is none
+    series_peak_mw: Column  # the sum of the load series and noise, where it is furthest from 0
+    tripped_mw: Column  # what the machines that trip give at the start of the study, before any load level
+    fault_s: Column  # how long the longest fault lasts
+    first_event_s: Column  # NaN if nothing happens
+    inertia: Column
+    damping: Column
+    load_level: Column
+    outages: Shaped[np.ndarray, " member"]  # text, such as "G32; line 4-14"
+
+
+def member_inputs(
+    ensemble: Ensemble, count: int, timeline: Timeline, start_mw: Float[np.ndarray, " machine"], until_s: float
+) -> Iterator[Inputs]:
+    """Those of the first `count` members, some at a time. They are drawn again, so a stored run needs to keep none."""
+    values = sum(table[-1].size for table in ensemble.members(1).events.tables.values())
+    size = int(np.clip(_MOST_VALUES // values, 1, _MOST_MEMBERS))
+    for first in range(0, count, size):
+        yield _inputs(ensemble.members(np.arange(first, min(first + size, count))), timeline, start_mw, until_s)
+
+
+def _inputs(members: Members, timeline: Timeline, start_mw: np.ndarray, until_s: float) -> Inputs:
+    tables, zero = members.events.tables, np.zeros(len(members.id))
+    happens = {name: rows.time_s < until_s for name, rows in tables.items()}
+    mw, bus = _load_changes(tables, until_s, len(zero))
+    largest = np.array(timeline.labels.buses)[np.take_along_axis(bus, abs(mw).argmax(axis=1)[:, None], 1)[:, 0]]
+    first_s = np.min([rows.time_s.min(axis=1) for rows in tables.values()], axis=0)
+    tripped_mw = fault_s = zero
+    if trips := tables.get("generator_trips"):
+        tripped_mw = np.append(start_mw, 0)[_distinct(trips.machine, happens["generator_trips"])].sum(axis=1)
+    for name in tables.keys() & FAULTS:
+        start_s, clear_s = (np.minimum(times, until_s) for times in tables[name][:2])
+        fault_s = np.maximum(fault_s, (clear_s - start_s).max(axis=1))
+    return Inputs(
+        load_mw=mw.sum(axis=1),
+        load_bus=np.where(mw.any(axis=1), largest, np.nan),
+        series_peak_mw=_peak(tables["load_series"], until_s) if "load_series" in tables else zero,
+        tripped_mw=tripped_mw,
+        fault_s=fault_s,
+        first_event_s=np.where(first_s < until_s, first_s, np.nan),
+        **(members.factors or Factors(*[zero + 1] * 3))._asdict(),
+        outages=_outages(tables, happens, timeline, len(zero)),
+    )
+
+
+def _load_changes(
+    tables: dict[str, Any], until_s: float, count: int
+) -> tuple[Float[np.ndarray, "member row"], Int[np.ndarray, "member row"]]:
+    """The MW and the bus of each step and ramp, after a first row of nothing."""
+    mw, bus = [np.zeros((count, 1))], [np.zeros((count, 1), int)]
+    if steps := tables.get("load_steps"):
+        mw.append(steps.mw * (steps.time_s < until_s))
+        bus.append(steps.bus)
+    if ramps := tables.get("load_ramps"):
+        with np.errstate(all="ignore"):  # a row that never happens has infinite times
+            done = np.minimum((until_s - ramps.time_s) / (ramps.end_s - ramps.time_s), 1)
+        mw.append(ramps.mw * np.where(ramps.time_s < until_s, done, 0))
+        bus.append(ramps.bus)
+    return np.hstack(mw), np.hstack(bus)
+
+
+def _peak(series: LoadSeries, until_s: float) -> Column:
+    """All members have the same knots."""
+    knot_s, total = np.asarray(series.knot_s[0]), np.asarray(series.mw).sum(axis=1)
+    place = np.interp(until_s, knot_s, np.arange(len(knot_s)))
+    last, share = int(place), place % 1
+    total = np.column_stack([total[:, : last + 1], (1 - share) * total[:, last] + share * total[:, last + (share > 0)]])
+    return total[np.arange(len(total)), abs(total).argmax(axis=1)]
+
+
+def _outages(tables: dict[str, Any], happens: dict[str, np.ndarray], timeline: Timeline, count: int) -> np.ndarray:
+    labels = timeline.labels
+    kinds = {
+        "generator_trips": ("machine", lambda k: f"G{labels.machines[k]}"),
+        "line_switchings": ("index", timeline.line),
+        "line_faults": ("branch", lambda k: f"fault on {timeline.line(k)}"),
+        "bus_faults": ("bus", lambda k: f"fault at bus {labels.buses[k]}"),
+        "link_switchings": ("index", lambda k: f"link {labels.links[k]}"),
+    }
+    columns = []
+    for table, (column, name) in kinds.items():
+        if rows := tables.get(table):
+            lost = happens[table] & ~rows.closed if "closed" in rows._fields else happens[table]
+            distinct, place = np.unique(_distinct(getattr(rows, column), lost), return_inverse=True)
+            names = np.array([name(k) if k >= 0 else "" for k in distinct.tolist()], object)
+            columns.append(names[place.reshape(lost.shape)])
+    if not columns:
+        return np.full(count, "", object)
+    return np.array(["; ".join(filter(None, row)) for row in np.hstack(columns).tolist()], object)
+
+
+def _distinct(index: Int[np.ndarray, "member row"], counted: np.ndarray) -> Int[np.ndarray, "member row"]:
+    """Each member's in ascending order, with −1 for one that does not count or comes again."""
+    index = np.sort(np.where(counted, index, -1), axis=1)
+    return np.where(np.diff(index, axis=1, prepend=-1) == 0, -1, index)

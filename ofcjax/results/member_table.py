@@ -1,0 +1,53 @@
+"""member-inputs.csv: what happened in each member, beside how it ended."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ofcjax.ensemble.job import OK, STATUSES
+from ofcjax.results.member_inputs import Inputs
+from ofcjax.store.folder import OutputFolder
+from ofcjax.store.tables import write_columns
+
+NAME = "member-inputs.csv"
+MOST_KEPT = 100_000  # members; more would not change which inputs matter
+
+
+class MemberTable(NamedTuple):
+    """The first members of a run. A figure is NaN for one that failed."""
+
+    member: np.ndarray
+    status: np.ndarray  # text
+    nadir_hz: np.ndarray
+    dip_hz: np.ndarray
+    inputs: Inputs
+
+    @property
+    def severity_hz(self) -> np.ndarray:
+        """The dip, and ∞ for a member that failed."""
+        return np.where(self.status == STATUSES[OK], self.dip_hz, np.inf)
+
+
+def write_member_table(
+    folder: OutputFolder, column: Callable[[str], np.ndarray], inputs: Iterator[Inputs], nominal_hz: float
+) -> MemberTable:
+    """Write all the members, and return the first `MOST_KEPT`. `column` gives one of `Chunk.columns` for all."""
+    nadir_hz, kept = column("nadir_hz"), []
+    # Members that an earlier release stored have no dip_hz.
+    dip_hz = np.maximum(nominal_hz - nadir_hz, column("peak_hz") - nominal_hz)
+    outcomes = column("member"), np.array(STATUSES, object)[column("status")], nadir_hz.round(8), dip_hz.round(8)
+
+    def blocks() -> Iterator[list[np.ndarray]]:
+        first = 0
+        for some in inputs:
+            stop = first + len(some.load_mw)
+            yield (block := [*(values[first:stop] for values in outcomes), *some])
+            if first < MOST_KEPT:
+                kept.append(block)
+            first = stop
+
+    with folder.writing(NAME) as path:
+        write_columns(path, (*MemberTable._fields[:-1], *Inputs._fields), blocks())
+    member, status, nadir_hz, dip_hz, *rest = (np.concatenate(parts)[:MOST_KEPT] for parts in zip(*kept, strict=True))
+    return MemberTable(member, status, nadir_hz, dip_hz, Inputs(*rest))
