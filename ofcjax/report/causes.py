@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ofcjax.analysis.names import listed
-from ofcjax.report.words import FAILURES, Table, count, metric
+from ofcjax.report.words import FAILURES, Table, metric
 from ofcjax.results.drivers import Driver
 from ofcjax.results.member_table import MemberTable
 
@@ -26,7 +26,7 @@ INPUTS = {
 
 
 class Outage(NamedTuple):
-    """The members that lose the same things."""
+    """The members that have one outage, whatever else happens in them."""
 
     name: str
     members: int
@@ -57,16 +57,17 @@ def driver_table(drivers: Sequence[Driver]) -> Table:
 
 def outages(table: MemberTable) -> list[Outage]:
     """Those that fail most often come first, and then those with the largest deviation. None if all are alike."""
-    severity_hz, groups = table.severity_hz, dict[str, list[int]]()
-    for position in np.argsort(-severity_hz, kind="stable").tolist():
-        groups.setdefault(table.inputs.outages[position], []).append(position)
-    failed = np.isinf(severity_hz).tolist()
-    found = [Outage(name or "none", len(own), sum(failed[k] for k in own), own[0]) for name, own in groups.items()]
-    return sorted(found, key=lambda outage: -outage.failed / outage.members) if len(found) > 1 else []
+    severity_hz, found = table.severity_hz, []
+    for name, members in table.inputs.members_by_outage().items():
+        own = severity_hz[members]
+        found.append(Outage(name or "none", len(members), int(np.isinf(own).sum()), members[own.argmax()]))
+    found.sort(key=lambda outage: (-outage.failed / outage.members, -severity_hz[outage.worst]))
+    return found if len(found) > 1 else []
 
 
 def outage_table(table: MemberTable, outages: Sequence[Outage]) -> Table:
-    repeated, trips = any(outage.members > 1 for outage in outages), bool(table.inputs.tripped_mw.any())
+    repeated = any(outage.members > 1 for outage in outages)
+    trips = bool(table.inputs.tripped_mw.any()) and not repeated
     rows: list[Sequence[str]] = []
     for name, members, failed, k in outages:
         size = [f"{table.inputs.tripped_mw[k]:z.0f}"] * trips + [f"{members:,}", f"{failed:,}"] * repeated
@@ -78,9 +79,9 @@ def outage_table(table: MemberTable, outages: Sequence[Outage]) -> Table:
 
 def worst_outages(outages: Sequence[Outage]) -> str:
     """In a sentence."""
-    names = [f"({outage.name})" if ";" in outage.name else outage.name for outage in outages if outage.failed]
-    if names:
-        return f"Members fail with {count(len(names), 'outage')}: {listed(names)}."
+    names = [outage.name for outage in outages if outage.failed == outage.members and outage.name != "none"]
+    if len(names) > 1:
+        return f"The worst outages, with which the run fails, are {listed(names)}."
     return f"The worst outage is {outages[0].name}." if outages and outages[0].name != "none" else ""
 
 

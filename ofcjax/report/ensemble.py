@@ -42,6 +42,8 @@ def ensemble_page(
     if outages:
         page.heading("Outages")
         caption = "The worst first. The dip is the largest distance from the nominal frequency."
+        if any(outage.members > 1 for outage in outages):
+            caption += " The figures are those of the worst member that has the outage, alone or among others."
         caption += f" These are the first {_MOST_OUTAGES} of {len(outages):,}." * (len(outages) > _MOST_OUTAGES)
         page.table(*causes.outage_table(table, outages[:_MOST_OUTAGES]), caption + of_first)
     if drivers:

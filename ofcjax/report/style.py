@@ -101,7 +101,7 @@ def label_panel(axes: Axes, title: str, across: str) -> None:
     axes.set_position((_LEFT_IN / PANEL_IN, below_in / height_in, width, _AXES_IN / height_in))
     figure.text(0.01, 1 - 0.17 / height_in, title)
     axes.set_xlabel(across, fontsize=8)
-    sparse_ticks(axes, 5, -0.14)
+    sparse_ticks(axes, 7, -0.14)
     if labels:
         spacing = {"columnspacing": 1.0, "handletextpad": 0.4, "labelspacing": 0.3, "borderaxespad": 0.1}
         figure.legend(handles, labels, loc="lower center", ncols=math.ceil(len(labels) / rows), **spacing)
@@ -110,7 +110,7 @@ def label_panel(axes: Axes, title: str, across: str) -> None:
 def sparse_ticks(axes: Axes, most: int, label_y: float) -> None:
     """Most of the time to draw goes on ticks, and on measuring them to place the labels and the title."""
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(most, steps=(1, 2, 2.5, 5, 10)))
+        axis.set_major_locator(MaxNLocator(most, steps=(1, 2, 5, 10)))
         axis.set_minor_locator(NullLocator())
     axes.xaxis.set_label_coords(0.5, label_y)
     axes.yaxis.set_label_coords(-0.16, 0.5)

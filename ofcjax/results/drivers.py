@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float
 
 from ofcjax.results.member_inputs import Column, Inputs
 
-_NAMED = ("load_bus", "outages")  # their values have no order
 _SPARE = 5  # members beyond the number of values fitted, with fewer of which nothing is said
 _LEAST_SHARE = 0.05
 
@@ -34,8 +33,10 @@ def drivers(inputs: Inputs, dip_hz: Column) -> list[Driver]:
     worst = ranks >= np.sort(ranks)[-math.ceil(len(ranks) / 10)]
     if worst.all():
         return []
+    buses = ["" if math.isnan(bus) else f"bus {bus:.0f}" for bus in inputs.load_bus.tolist()]
+    named = {"load_bus": buses, "outages": _gravest_outages(inputs, ranks)}
     found = [
-        _of_names(name, _as_text(values), ranks, worst) if name in _NAMED else _of_amounts(name, values, ranks, worst)
+        _of_names(name, named[name], ranks, worst) if name in named else _of_amounts(name, values, ranks, worst)
         for name, values in inputs._asdict().items()
     ]
     return sorted(filter(None, found), key=lambda driver: -driver.explains)
@@ -70,10 +71,12 @@ def _strength(share: float, members: int, fitted: int) -> tuple[float, bool]:
     return adjusted, bool(adjusted >= _LEAST_SHARE and (members - 1) * share > freedom + 3 * math.sqrt(2 * freedom))
 
 
-def _as_text(values: np.ndarray) -> list[str]:
-    if values.dtype == object:
-        return values.tolist()
-    return ["" if math.isnan(bus) else f"bus {bus:.0f}" for bus in values.tolist()]
+def _gravest_outages(inputs: Inputs, ranks: Column) -> list[str]:
+    """Of each member's outages, that whose members fare worst. Their combinations would be too many to compare."""
+    gravest = np.full(len(ranks), "", object)
+    for name, members in sorted(inputs.members_by_outage().items(), key=lambda group: ranks[group[1]].mean()):
+        gravest[members] = name
+    return gravest.tolist()
 
 
 def _ranks(values: Float[np.ndarray, " member"]) -> Column:

@@ -1,5 +1,6 @@
 """What happens in each member of an ensemble, as a few figures and names that fit in one row."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from ofcjax.results.timeline import Timeline
 from ofcjax.system.events import FAULTS, LoadSeries
 
 _MOST_MEMBERS, _MOST_VALUES = 65_536, 2_000_000  # made at once
+_BETWEEN = "; "  # a member's outages
 
 Column = Float[np.ndarray, " member"]
 
@@ -28,6 +30,17 @@ class Inputs(NamedTuple):
     damping: Column
     load_level: Column
     outages: Shaped[np.ndarray, " member"]  # text, such as "G32; line 4-14"
+
+    def members_by_outage(self) -> dict[str, list[int]]:
+        """The positions of those that have each outage, and under "" of those with none. One that all have is none."""
+        parts = {text: text.split(_BETWEEN) for text in dict.fromkeys(self.outages.tolist())}
+        common = set.intersection(*map(set, parts.values()))
+        own = {text: [name for name in names if name not in common] or [""] for text, names in parts.items()}
+        found = defaultdict(list)
+        for position, text in enumerate(self.outages.tolist()):
+            for name in own[text]:
+                found[name].append(position)
+        return found
 
 
 def member_inputs(
@@ -107,7 +120,7 @@ def _outages(tables: dict[str, Any], happens: dict[str, np.ndarray], timeline: T
             columns.append(names[place.reshape(lost.shape)])
     if not columns:
         return np.full(count, "", object)
-    return np.array(["; ".join(filter(None, row)) for row in np.hstack(columns).tolist()], object)
+    return np.array([_BETWEEN.join(filter(None, row)) for row in np.hstack(columns).tolist()], object)
 
 
 def _distinct(index: Int[np.ndarray, "member row"], counted: np.ndarray) -> Int[np.ndarray, "member row"]:

@@ -69,7 +69,7 @@ def test_the_outages_of_an_n_minus_1_are_named_ranked_and_inert(tmp_path):
         ("G10:2", "20", "0.7000", "59.9000", "1"),
         (f"G{names[0]}", "100", "0.5000", "59.5000", "0"),
     ]
-    assert causes.worst_outages(causes.outages(table)) == "Members fail with 1 outage: G20."
+    assert causes.worst_outages(causes.outages(table)) == "The worst outage is G20."
 
 
 def test_columns_of_text_are_inert(tmp_path):
@@ -88,7 +88,9 @@ def test_drivers_are_those_that_were_planted():
     load_mw, inertia, damping = random.uniform(-100, 100, count), *random.uniform(0.7, 1.3, (2, count))
     outages = random.choice(np.array(["", "G1", "line 2-3"], object), count, p=(0.8, 0.1, 0.1))
     constant = Inputs(*[np.ones(count)] * len(Inputs._fields))
-    inputs = constant._replace(load_mw=load_mw, inertia=inertia, damping=damping, outages=outages)
+    # All lose one link, which sets none apart.
+    texts = np.array([f"{name}; link 1-2".removeprefix("; ") for name in outages], object)
+    inputs = constant._replace(load_mw=load_mw, inertia=inertia, damping=damping, outages=texts)
     dip_hz = np.where(outages == "G1", np.inf, abs(load_mw) / inertia**2)
     found = {driver.input: driver for driver in drivers(inputs, dip_hz)}
     assert list(found) == ["load_mw", "outages", "inertia", "damping"]
