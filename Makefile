@@ -2,15 +2,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel-check fuzz bench
+.PHONY: demo test test-long docs lint wheel-check fuzz bench
 
 demo: .venv/.base
 	$(BIN)/ofcjax simulate load-steps --out demo/run --force
-	$(BIN)/ofcjax montecarlo ensemble --out demo/montecarlo --force
-	$(BIN)/ofcjax tune ensemble --out demo/tuned --force
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not long"
+
+test-long: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m long
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -25,7 +29,7 @@ fuzz: .venv/.dev
 	$(BIN)/python -m tests.fuzz_readers --seconds 60
 
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(GRIDS) $(OPTIONS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

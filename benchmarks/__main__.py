@@ -1,67 +1,102 @@
-"""Speed beside the peers, on one core in one run: python -m benchmarks [PART ...]. Needs Linux and a C compiler.
+"""Every figure of docs/performance.md, in one run: python -m benchmarks GRIDS --earlier TREE [PART ...].
 
-The tables go to standard output and the plots to docs/images. Compilation starts from an empty cache.
+Each part writes its table into that page and its plot into docs/images. It needs Linux, a C compiler and SUNDIALS
+with KLU. Compilation starts from an empty cache.
 """
 
 import argparse
+import contextlib
+import functools
+import io
 import os
+import re
+import subprocess
+import sys
 import tempfile
+from collections.abc import Callable, Iterable
+from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
-PARTS = ("steps", "outages", "trips", "gradient", "size", "waiting", "arithmetic")
+ROOT = Path(__file__).resolve().parent.parent
+PARTS = ("machine", "trips", "whole-time", "idas", "earlier", "gradient", "size", "kernels")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("grids", type=Path, help="the folder of public grids")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--case", action="append", help="run `steps` on this grid only, such as new-england")
-    parser.add_argument("--grids", type=Path, help="the folder of public grids, for the 39-bus RAW and DYR pair")
-    parser.add_argument("--keep", type=Path, help="keep studies and compiled code in this folder, and use them again")
-    asked = parser.parse_args()
+    parser.add_argument("--earlier", type=Path, help="a checkout of release 0.1.0; without it that part is left out")
+    parser.add_argument("--peer-python", default=sys.executable, help="the Python that has griddyn and stepspy")
+    parser.add_argument("--cuda-path", help="a folder with JAX's CUDA plugin; without it `kernels` is left out")
+    asked = parser.parse_intermixed_args()
     if unknown := set(asked.parts) - set(PARTS):
         parser.error(f"there is no part called {unknown.pop()}")
+    asked.grids, asked.earlier = asked.grids.resolve(), asked.earlier and asked.earlier.resolve()
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {max(cores)})
-    images = Path(__file__).parent.parent / "docs" / "images"
-    with tempfile.TemporaryDirectory() as scratch:
-        folder, grids = (asked.keep or Path(scratch)).resolve(), asked.grids and asked.grids.resolve()
-        folder.mkdir(exist_ok=True)
-        os.environ["OFCJAX_CACHE_DIR"] = str(folder / "cache")
-        os.chdir(folder)  # CasADi compiles in the working folder
-        run(asked.parts or PARTS, folder, asked.case, grids, cores, images)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # CasADi compiles in the working folder
+        os.environ["OFCJAX_CACHE_DIR"] = f"{folder}/cache"
+        for name, part in parts(asked, Path(folder), cores).items():
+            if name in (asked.parts or PARTS):
+                with contextlib.redirect_stdout(io.StringIO()) as printed:
+                    part()
+                publish(name, printed.getvalue().strip())
 
 
-def run(parts: list, folder: Path, cases: list | None, grids: Path | None, cores: set[int], images: Path) -> None:
+def parts(asked: argparse.Namespace, folder: Path, cores: set[int]) -> dict[str, Callable[[], Any]]:
     from ofcjax.cli.startup import start_jax
 
     start_jax()
-    from benchmarks import alone, gradient, members, trips
-    from benchmarks.common import Contest, print_row
+    from benchmarks import alone, earlier, gradient, members, trips
+    from benchmarks.common import IMAGES, Contest, print_row
 
-    sources = {
-        "steps": members.load_steps(folder, cases or list(members.GRIDS)),
-        "outages": members.outages(folder),
-        "trips": trips.contests(grids),
-    }
-    contests = []
-    for contest in (contest for part, source in sources.items() if part in parts for contest in source):
-        if not contests:
-            print_row(Contest.HEADER, header=True)
-        contests.append(contest)
-        print_row(contest.row())
-        for name, points in contest.others.items():
-            print_row(contest._replace(peer_name=name, peer=points).row())
-    if cases is None and sources.keys() <= set(parts):
-        (images / "speed.png").write_bytes(error_against_time(contests))
-    reports = {
+    def table(contests: Iterable[Contest]) -> list[Contest]:
+        print_row(Contest.HEADER, header=True)
+        for contest in (contests := list(contests)):
+            for name, points in {contest.peer_name: contest.peer, **contest.others}.items():
+                print_row(contest._replace(peer_name=name, peer=points).row())
+        return contests
+
+    def idas() -> None:
+        contests = table([*members.load_steps(folder), *members.other_events(folder)])
+        (IMAGES / "speed.png").write_bytes(error_against_time([tripped(), *contests]))
+
+    def kernels() -> None:
+        variables = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), asked.cuda_path])}
+        print(subprocess.check_output([sys.executable, "-m", "benchmarks.gpu", "kernels"], env=variables, text=True))
+
+    tripped = functools.cache(lambda: trips.contest(asked.grids, folder, asked.peer_python))
+    return {
+        "machine": machine,
+        "trips": lambda: table([tripped()]),
+        "whole-time": lambda: trips.whole_time(folder, tripped()),
+        "idas": idas,
+        **({"earlier": lambda: earlier.report(asked.earlier, asked.grids, folder, cores)} if asked.earlier else {}),
         "gradient": gradient.report,
         "size": lambda: alone.size(folder),
-        "waiting": lambda: alone.waiting(folder, cores),
-        "arithmetic": alone.arithmetic,
+        **({"kernels": kernels} if asked.cuda_path else {}),
     }
-    for part in parts:
-        if part in reports:
-            reports[part]()
+
+
+def machine() -> None:
+    text = Path("/proc/cpuinfo").read_text()
+    name, bits = (
+        re.search(r"model name\s*: (.*)", text)[1],
+        512 if "avx512f" in text else 256 if "avx2" in text else 128,
+    )
+    print(
+        f"The figures are from ofcjax {version('ofcjax')} with JAX {version('jax')}, in float64, on a machine with "
+        f"{os.cpu_count()} cores of an {name} that has {bits}-bit vector instructions."
+    )
+
+
+def publish(name: str, text: str) -> None:
+    """Between the marks that the page has for this part."""
+    print(f"{text}\n", flush=True)
+    page = ROOT / "docs" / "performance.md"
+    before, mark, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->")
+    page.write_text(f"{before}{mark}\n\n{text}\n\n{rest[rest.index('<!-- end -->') :]}", encoding="utf-8")
 
 
 def error_against_time(contests: list) -> bytes:
@@ -69,16 +104,15 @@ def error_against_time(contests: list) -> bytes:
 
     from ofcjax.report.style import plot
 
-    shown = [contest for contest in contests if "one run" not in contest.work]
-    with plot(-(-len(shown) // 3), 3, height_in=2.1, squeeze=False) as (figure, grid):
-        for axes, contest in zip(grid.flat, shown, strict=False):
+    with plot(-(-len(contests) // 3), 3, height_in=2.1, squeeze=False) as (figure, grid):
+        for axes, contest in zip(grid.flat, contests, strict=False):
             for name, points in {"ofcjax": [contest.ours], contest.peer_name: contest.peer, **contest.others}.items():
                 axes.loglog([p.ms for p in points], [p.error_mhz for p in points], "o-", markersize=3, label=name)
-            axes.set(title=contest.work.replace(" RAW and DYR, member", " DYR"), xmargin=0.1)
+            axes.set(title=contest.work.replace(", ", ",\n"), xmargin=0.1)
             axes.set_xlim(10 ** np.floor(np.log10(axes.get_xlim()[0])), 10 ** np.ceil(np.log10(axes.get_xlim()[1])))
             axes.minorticks_off()
             axes.legend(fontsize=6)
-        for axes in grid.flat[len(shown) :]:
+        for axes in grid.flat[len(contests) :]:
             axes.remove()
         figure.supxlabel("time for one member (ms)", fontsize=9)
         figure.supylabel("largest error in system frequency (mHz)", fontsize=9)

@@ -1,17 +1,14 @@
-"""Figures that need no peer: cost against grid size, waiting at the command line, and the use of the core."""
+"""The cost of a member against the size of the grid."""
 
-import compileall
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import ofcjax
-from benchmarks.common import IMAGES, UNTIL_S, command, load_step_study, montecarlo, on_cores, print_row, timed
+from benchmarks.common import IMAGES, load_step_study, montecarlo, print_row
 from ofcjax.report.style import plot
-from ofcjax.system.batch import ladder_for, simulate_batch, step_schedule
 
-SIZES = {"case_ACTIVSg500": 1024, "case_ACTIVSg2000": 256, "case_ACTIVSg10k": 96}  # and the members of each
+SIZES = {"case_ACTIVSg500": 1024, "case_ACTIVSg2000": 256, "case_ACTIVSg10k": 64}  # and the members of each
 
 
 def size(folder: Path) -> None:
@@ -34,28 +31,3 @@ def size(folder: Path) -> None:
         axes.set(xlabel="buses", ylabel="time for one 30 s member (ms)", xmargin=0.05)
         axes.legend()
     (IMAGES / "size.png").write_bytes(figure.png())
-
-
-def waiting(folder: Path, cores: set[int]) -> None:
-    """As a user would wait: on all the cores, and with the bytecode that an installation writes."""
-    compileall.compile_dir(Path(ofcjax.__file__).parent, quiet=1)
-    simulate = ("simulate", "load-steps", "--out", folder / "run", "--force")
-    print_row(["command", "first time (s)", "again (s)"], header=True)
-    for name, arguments in (("--help", ("--help",)), ("simulate load-steps", simulate)):
-        with on_cores(cores):
-            first, *again = [command(*arguments)[0] for _ in range(4)]
-        print_row([f"`ofcjax {name}`", f"{first:.2f}", f"{min(again):.2f}"])
-
-
-def arithmetic() -> None:
-    """Only the propagator's product is counted as work; the peak is that of a large product through the same XLA."""
-    square, product = np.random.default_rng(0).normal(size=(1024, 1024)), jax.jit(lambda a: a @ a)
-    square = jax.device_put(square)
-    peak = 2 * len(square) ** 3 / timed(lambda: product(square), 9)[0]
-    study = ofcjax.load_study("ensemble")
-    ladder, steps = step_schedule(study.closed_loop(), ladder_for(UNTIL_S)), study.members(64).load_steps
-    seconds, run = timed(lambda: simulate_batch(ladder, steps), 20)
-    rate = 2 * ladder.propagators.dense.needed[0].size * run.response.deviation_hz.c0.size / seconds
-    print(
-        f"\nThe New England batch runs at {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of the core's {peak / 1e9:.0f}."
-    )

@@ -1,6 +1,5 @@
 """ANDES as a peer: a generator trip on a RAW and DYR pair, through its public interface."""
 
-import re
 import tempfile
 import time
 from pathlib import Path
@@ -9,6 +8,8 @@ from typing import Any, NamedTuple
 import andes
 import numpy as np
 from jaxtyping import Complex, Float
+
+from benchmarks.plain_files import plain_pair
 
 
 class PeerRun(NamedTuple):
@@ -54,9 +55,7 @@ def _loaded(raw: Path, dyr: Path) -> Any:
     """Generators hold the voltages stored at their buses, as in ofcjax; ANDES by itself would hold their VS."""
     andes.config_logger(stream_level=40, file=False)
     with tempfile.TemporaryDirectory() as folder:
-        plain_raw, plain_dyr = Path(folder, "case.raw"), Path(folder, "case.dyr")
-        plain_raw.write_text(_as_version_33(raw.read_text()))
-        plain_dyr.write_text(re.sub(r"(?m)^//.*$", "", dyr.read_text()).replace(",", " "))
+        plain_raw, plain_dyr = plain_pair(raw, dyr, Path(folder))
         system = andes.load(str(plain_raw), addfile=str(plain_dyr), setup=False, no_output=True, default_config=True)
     system.Toggle.u.v[:] = [0] * system.Toggle.n
     stored = dict(zip(system.Bus.idx.v, system.Bus.v0.v, strict=True))
@@ -68,25 +67,6 @@ def _loaded(raw: Path, dyr: Path) -> Any:
 def _solve(system: Any) -> None:
     system.setup()
     _require(system.PFlow.run(), "solve the power flow")
-
-
-def _as_version_33(text: str) -> str:
-    """ANDES reads RAW files up to version 33. Rewrite one of version 34 with only two-winding transformers."""
-    lines = [line for line in text.splitlines() if not line.startswith("@!")]
-    header = lines[0].split(",")
-    if int(header[2].split("/")[0]) != 34:
-        return text
-    sections = [part.strip("\n").splitlines() for part in re.split(r"(?m)^ *0 */.*$", "\n".join(lines[3:]))]
-    _, buses, loads, shunts, generators, branches, _, transformers = sections[:8]
-
-    def without(line: str, *columns: int) -> str:
-        return ",".join(field for k, field in enumerate(line.split(",")) if k not in columns)
-
-    branches = [without(line, 6, *range(10, 19)) for line in branches]  # the name, and ratings 4 to 12
-    transformers[2::4] = [without(line, *range(6, 15), 26) for line in transformers[2::4]]
-    loads = [without(line, 14, 15, 16) for line in loads]
-    body = [line for part in (buses, loads, shunts, generators, branches, transformers) for line in (*part, "0 /")]
-    return "\n".join([",".join([*header[:2], "33", *header[3:]]), *lines[1:3], *body, "Q", ""])
 
 
 def _require(succeeded: Any, task: str) -> None:

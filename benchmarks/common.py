@@ -47,23 +47,19 @@ class Contest(NamedTuple):
     peer: list[Point]
     others: dict[str, list[Point]]
 
-    HEADER = ("work", "ofcjax", "peer", "ratio", "ratio at equal error", "compilation (s), ofcjax / peer")
+    HEADER = ("work", "ofcjax", "peer, at its setting", "ratio", "compiling (s), ofcjax / peer")
+
+    @property
+    def rival(self) -> Point:
+        """The peer's fastest setting that is good enough, or as good as ofcjax; or else its most exact."""
+        return self._fastest_within(max(GOOD_ENOUGH_MHZ, self.ours.error_mhz, min(p.error_mhz for p in self.peer)))
 
     def row(self) -> list[str]:
-        """The ratio is to the peer's fastest setting that is good enough, or to its most exact if none is.
-
-        Where ofcjax is not good enough itself, the peer need only match its most exact setting that is no better.
-        """
-        equal_mhz = min((p.error_mhz for p in self.peer if p.error_mhz >= self.ours.error_mhz), default=None)
-        equal = equal_mhz and self._fastest_within(equal_mhz).ms
-        allowed_mhz = GOOD_ENOUGH_MHZ if self.ours.error_mhz <= GOOD_ENOUGH_MHZ else equal_mhz or np.inf
-        best = self._fastest_within(max(allowed_mhz, min(point.error_mhz for point in self.peer)))
         return [
             self.work,
             f"{self.ours.ms:.3g} ms, {self.ours.error_mhz:.2g} mHz",
-            f"{self.peer_name} ({best.setting}): {best.ms:.4g} ms, {best.error_mhz:.2g} mHz",
-            f"{best.ms / self.ours.ms:.1f}",
-            "peer more exact" if equal is None else f"{equal / self.ours.ms:.1f}",
+            f"{self.peer_name} ({self.rival.setting}): {self.rival.ms:.4g} ms, {self.rival.error_mhz:.2g} mHz",
+            f"{self.rival.ms / self.ours.ms:.1f}",
             f"{self.ours.compile_s:.0f} / {max(point.compile_s for point in self.peer):.0f}",
         ]
 
@@ -85,10 +81,11 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return best, result
 
 
-def command(*arguments: Any) -> tuple[float, float]:
-    """Run `ofcjax`; return its wall time in seconds and its peak memory in MB."""
+def command(*arguments: Any, **variables: str) -> tuple[float, float]:
+    """Run `ofcjax` with these variables set. Return its wall time in seconds and its peak memory in MB."""
     start = time.perf_counter()
-    ended = subprocess.run([sys.executable, "-c", _MAIN, *map(str, arguments)], capture_output=True, text=True)
+    words = [sys.executable, "-c", _MAIN, *map(str, arguments)]
+    ended = subprocess.run(words, capture_output=True, text=True, env=os.environ | variables)
     if ended.returncode:
         raise RuntimeError(f"ofcjax {arguments[0]} failed:\n{ended.stderr}")
     return time.perf_counter() - start, int(ended.stderr.rpartition("VmHWM:")[2].split()[0]) / 1024
@@ -105,10 +102,10 @@ def on_cores(cores: Iterable[int]) -> Iterator[None]:
         os.sched_setaffinity(0, before)
 
 
-def montecarlo(study: Path, members: int, *options: str) -> tuple[float, dict[str, Any], float]:
+def montecarlo(study: Path, members: int, *options: str, **variables: str) -> tuple[float, dict[str, Any], float]:
     """The milliseconds a member, with its sampling, metrics and output; the summary; and the peak memory in MB."""
     out = study.with_suffix(".out")
-    _, peak_mb = command("montecarlo", study, "--out", out, "--force", "--members", members, *options)
+    _, peak_mb = command("montecarlo", study, "--out", out, "--force", "--members", members, *options, **variables)
     summary = json.loads((out / "summary.json").read_text())
     timings = summary["timings"]
     return 1000 * (timings["run_s"] - timings["compile_s"] + timings["output_s"]) / members, summary, peak_mb

@@ -35,7 +35,7 @@ def report() -> None:
     compile_s, ours = timed(lambda: gradient(loop.controller, few))
     forward_s, gradient_s = (timed(lambda f=f: f(loop.controller, everyone), 9)[0] for f in (forward, gradient))
 
-    conditions = [segments_of(loop, rows(members, k))[0][2] for k in range(PEER_MEMBERS)]
+    conditions = [segments_of(loop, rows(members, k))[0].conditions[0] for k in range(PEER_MEMBERS)]
     model = IdasModel(eqx.filter_jit(Equations)(loop), conditions[0])
     truth = _peer(model, conditions, 1e-8, jit=False)[2]
 
@@ -45,7 +45,7 @@ def report() -> None:
 
     print_row(["gradient of the mean dip", "ms a member", "relative error", "ratio", "compilation (s)"], header=True)
     row("ofcjax", gradient_s / MEMBERS, np.concatenate([getattr(ours, name) for name in GAINS]), compile_s)
-    for tolerance, jit in ((1e-3, False), (1e-4, False), (1e-4, True)):
+    for tolerance, jit in ((1e-3, False), (1e-4, True)):
         compile_s, run_s, values = _peer(model, conditions, tolerance, jit)
         row(f"IDAS, {tolerance:g}" + ", jit" * jit, run_s / PEER_MEMBERS, values, compile_s)
     print(

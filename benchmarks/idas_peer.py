@@ -106,9 +106,6 @@ class IdasModel:
             "alg": ca.vertcat(reactive_balance / voltage, *(active_balance[k] / voltage[k] for k in undamped)),
         }
         self.x0, self.z0 = np.concatenate(starts), np.append(rest.voltage, rest.angle[algebraic])
-        # IDAS's own search for consistent voltages fails after a switching and on the largest grid.
-        # There it is handed them.
-        self.helped = switching or len(algebraic) > 1000
         known = ca.vertcat(self.dae["x"], self.dae["p"])
         self.network = ca.rootfinder(
             "network", "newton", {"x": self.dae["z"], "p": known, "g": self.dae["alg"]}, {"abstol": 1e-10}
@@ -128,8 +125,8 @@ class IdasModel:
         return inertia / inertia.sum() / (2 * math.pi)
 
     def integrator(self, start_s: float, times_s: np.ndarray, tolerance: float, jit: bool) -> ca.Function:
+        """CasADi's own IDAS, which can be differentiated. `idas_klu` is faster."""
         options = {"reltol": tolerance, "abstol": tolerance, "linear_solver": "qr", "max_num_steps": 10**5}
-        options |= {"first_time": start_s + 1e-5} if self.helped else {}
         if jit:
             options |= {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O1", "-march=native"]}}
         return ca.integrator("idas", "idas", self.dae, start_s, times_s.tolist(), options)

@@ -1,12 +1,13 @@
-"""The cost of one member of an ensemble, beside IDAS and Kvaerno5."""
+"""The cost of one member of an ensemble, beside IDAS with KLU and diffrax's Kvaerno5."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
-import casadi as ca
 import equinox as eqx
 import jax
 import numpy as np
@@ -23,54 +24,63 @@ from benchmarks.common import (
     timed,
     with_ensemble,
 )
+from benchmarks.idas_klu import Compiled
 from benchmarks.idas_peer import IdasModel
 from ofcjax.ensemble.sharding import rows
 from ofcjax.ensemble.solve import MemberSolver
+from ofcjax.solvers.compiled import jit
 from ofcjax.system.conditions import Conditions, conditions_at
 from ofcjax.system.equations import Equations
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
 
-# Members for the command, members for the peer and for the errors, and whether compiling the peer's C is bearable.
-GRIDS = {
-    "new-england": (30_000, 32, True),
-    "case118": (6_000, 8, True),
-    "case_ACTIVSg500": (1_500, 4, True),
-    "case1354pegase": (500, 2, False),
+# Members for the command, and members for the peer and for the errors.
+GRIDS = {"new-england": (16_384, 32), "case118": (4_096, 8), "case_ACTIVSg500": (1_024, 4)}
+EVENTS = {
+    "a generator trip": {"kind": "generator-trip", "buses": [30, 31, 33, 34, 35, 37]},  # the limits can cover these
+    "a line trip": {"kind": "line-trip"},
+    "a line fault": {"kind": "line-fault", "reactance_pu": 0.001, "duration_s": 0.06},
+    "a load ramp": {"kind": "load-ramp", "mw": {"low": 50, "high": 300}, "duration_s": {"low": 1, "high": 10}},
+    "load noise at five buses": {"kind": "load-noise", "buses": [3, 4, 8, 15, 20], "sd_mw": 20, "correlation_s": 5},
 }
-OUTAGES = {
-    "line trip": {"kind": "line-trip"},
-    "generator trip": {"kind": "generator-trip", "buses": [30, 31, 33, 34, 35, 37]},  # the limits can cover these
-    "line fault": {"kind": "line-fault", "reactance_pu": 0.001, "duration_s": 0.06},
-}
-TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5)
+TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)
 TRUTH_TOLERANCES = (1e-8, 2e-8, 5e-8, 1e-7)  # so tight that IDAS can give up where a unit meets its limit
 
-Segments = list[tuple[float, float, Conditions]]
+_conditions_at = jit(conditions_at)
 
 
-def load_steps(folder: Path, grids: list[str]) -> Iterator[Contest]:
-    for grid in grids:
-        yield contest(f"load steps, {grid}", load_step_study(grid, folder), *GRIDS[grid], kvaerno=grid == "new-england")
+class Segment(NamedTuple):
+    """From one sudden event to the next. Any load that moves runs straight between the knots."""
+
+    knot_s: np.ndarray
+    stop_s: float
+    conditions: list[Conditions]  # at each knot
 
 
-def outages(folder: Path) -> Iterator[Contest]:
-    for name, event in OUTAGES.items():
+def load_steps(folder: Path) -> Iterator[Contest]:
+    for grid, sizes in GRIDS.items():
+        yield contest(f"three load steps, {grid}", load_step_study(grid, folder), *sizes, kvaerno=grid == "new-england")
+
+
+def other_events(folder: Path) -> Iterator[Contest]:
+    for name, event in EVENTS.items():
         study = with_ensemble(new_england(), [event], folder / f"{event['kind']}.toml")
-        yield contest(f"{name}, new-england", study, 8192, 128, jit=True)  # enough to meet the rare slow ones
+        yield contest(f"{name}, new-england", study, 2048, 32)
 
 
-def contest(work: str, path: Path, many: int, few: int, jit: bool, kvaerno: bool = False) -> Contest:
+def contest(work: str, path: Path, many: int, few: int, kvaerno: bool = False) -> Contest:
     ms, summary, _ = montecarlo(path, many)
     study = ofcjax.load_study(path)
     loop, members = study.closed_loop(), study.members(few)
     ours = MemberSolver(loop, UNTIL_S, times_s=TIMES_S)(members)
     # The peer has no notion of a failure or of a dead bus, so it runs only the members with neither.
     segments = [segments_of(loop, rows(members, k)) for k in range(few)]
-    kept = [k for k in range(few) if ours.status[k] == 0 and segments[k][-1][2].live.all()]
+    kept = [k for k in range(few) if ours.status[k] == 0 and segments[k][-1].conditions[0].live.all()]
     segments = [segments[k] for k in kept]
-    model = IdasModel(eqx.filter_jit(Equations)(loop), segments[0][0][2], switching="load" not in work)
-    truth = np.concatenate([_truth(model, member) for member in segments])
+    model = IdasModel(eqx.filter_jit(Equations)(loop), segments[0][0].conditions[0], switching="load" not in work)
+    compile_s, idas = timed(lambda: Compiled(model))
+    runs = [_prepared(model, idas, member) for member in segments]
+    truth = np.array([_truth(run) for run in runs])
 
     def error_mhz(deviation_hz: np.ndarray) -> float:
         return 1000 * float(abs(deviation_hz - truth[: len(deviation_hz)]).max())
@@ -78,24 +88,59 @@ def contest(work: str, path: Path, many: int, few: int, jit: bool, kvaerno: bool
     peer = []
     for tolerance in TOLERANCES:
         try:
-            compile_s, run_s, deviation_hz = run_idas(model, segments, tolerance, jit)
+            run_s, deviation_hz = zip(
+                *(min((run(tolerance) for _ in range(2)), key=lambda x: x[0]) for run in runs), strict=True
+            )
         except RuntimeError:
             print(f"{work}: IDAS gave up at {tolerance:g}", file=sys.stderr)
             continue
-        setting = f"{tolerance:g}" + ", jit" * jit
-        peer.append(Point(setting, 1000 * run_s / len(kept), error_mhz(deviation_hz), compile_s))
-    others = (
-        {"Kvaerno5": [_kvaerno(study, tolerance, error_mhz) for tolerance in (1e-2, 1e-3, 1e-4)]} if kvaerno else {}
-    )
+        peer.append(Point(f"{tolerance:g}", 1000 * np.mean(run_s), error_mhz(np.array(deviation_hz)), compile_s))
+    others = {"Kvaerno5": [_kvaerno(study, tolerance, error_mhz) for tolerance in (1e-2, 1e-3)]} if kvaerno else {}
     ours_point = Point("default", ms, error_mhz(ours.deviation_hz[kept]), summary["timings"]["compile_s"])
     return Contest(work, ours_point, "IDAS", peer, others)
 
 
-def _truth(model: IdasModel, member: Segments) -> np.ndarray:
+def segments_of(loop: ClosedLoop, events: Events) -> list[Segment]:
+    edges = np.unique([0, UNTIL_S, *np.minimum(np.concatenate([[], *events.sudden.instants]), UNTIL_S)])
+    bends = np.concatenate([[], *events.moving.instants, events.load_series.knot_s if events.knots else []])
+    found = []
+    for start_s, stop_s in pairwise(edges):
+        inside = bends[(start_s < bends) & (bends < stop_s)]
+        knot_s = np.unique([start_s, *inside, np.nextafter(stop_s, 0)] if len(bends) else [start_s])
+        found.append(Segment(knot_s, stop_s, [jax.device_get(_conditions_at(loop, events, t)) for t in knot_s]))
+    return found
+
+
+def _prepared(model: IdasModel, idas: Compiled, member: list[Segment]) -> Callable[[float], tuple[float, np.ndarray]]:
+    """From a tolerance to the seconds in IDAS and the frequency's deviation.
+
+    The peer is not charged for the network's voltages after an event, which it is handed, nor for any metric.
+    """
+
+    @cache
+    def inputs(k: int) -> tuple[np.ndarray, np.ndarray, int]:
+        knot_s, stop_s, conditions = member[k]
+        sampled = TIMES_S[(knot_s[0] < TIMES_S) & (stop_s >= TIMES_S)]
+        return np.array(list(map(model.parameters, conditions))), np.union1d(sampled, stop_s), len(sampled)
+
+    def run(tolerance: float) -> tuple[float, np.ndarray]:
+        x, total_s, parts = model.x0, 0.0, []
+        for k, segment in enumerate(member):
+            parameters, times_s, count = inputs(k)
+            start = np.append(x, model.network(model.z0, np.append(x, parameters[0])))
+            run_s, states = timed(lambda: idas(tolerance, start, segment.knot_s, parameters, times_s))  # noqa: B023
+            x, total_s = states[-1, : len(x)], total_s + run_s
+            parts.append(states[:count, model.speeds] @ model.frequency_weights(segment.conditions[0]))
+        return total_s, np.concatenate(parts)
+
+    return run
+
+
+def _truth(run: Callable[[float], tuple[float, np.ndarray]]) -> np.ndarray:
     for tolerance in TRUTH_TOLERANCES[:-1]:
         with suppress(RuntimeError):
-            return run_idas(model, [member], tolerance, jit=False, repeats=1)[2]
-    return run_idas(model, [member], TRUTH_TOLERANCES[-1], jit=False, repeats=1)[2]
+            return run(tolerance)[1]
+    return run(TRUTH_TOLERANCES[-1])[1]
 
 
 def _kvaerno(study: ofcjax.Study, tolerance: float, error_mhz: Callable[[np.ndarray], float]) -> Point:
@@ -103,44 +148,3 @@ def _kvaerno(study: ofcjax.Study, tolerance: float, error_mhz: Callable[[np.ndar
     members = study.members(4)
     (first_s, _), (run_s, outcomes) = (timed(lambda: solver(members)) for _ in range(2))
     return Point(f"{tolerance:g}", 1000 * run_s / 4, error_mhz(outcomes.deviation_hz), first_s - run_s)
-
-
-def segments_of(loop: ClosedLoop, events: Events) -> Segments:
-    edges = np.unique([0, UNTIL_S, *np.minimum(np.concatenate(events.instants), UNTIL_S)]).tolist()
-    conditions = (jax.device_get(eqx.filter_jit(conditions_at)(loop, events, np.array(t))) for t in edges[:-1])
-    return list(zip(edges[:-1], edges[1:], conditions, strict=True))
-
-
-def run_idas(
-    model: IdasModel, members: list[Segments], tolerance: float, jit: bool, repeats: int = 2
-) -> tuple[float, float, np.ndarray]:
-    """Seconds to build, seconds to run, and the frequency's deviation. The peer is not charged for any metric."""
-
-    @cache
-    def integrator(start_s: float, stop_s: float) -> tuple:
-        sampled = TIMES_S[(start_s < TIMES_S) & (stop_s >= TIMES_S)]
-        return model.integrator(start_s, np.union1d(sampled, stop_s), tolerance, jit), len(sampled)
-
-    compile_s, _ = timed(lambda: [integrator(start, stop)[1] for member in members for start, stop, _ in member])
-    inputs = [[(*integrator(start, stop), model.parameters(now)) for start, stop, now in member] for member in members]
-
-    def run(member: list) -> list:
-        x, states = model.x0, []
-        for function, count, parameters in member:
-            z = model.network(model.z0, ca.vertcat(x, parameters)) if model.helped else model.z0
-            whole = function(x0=x, z0=z, p=parameters)["xf"]
-            x = whole[:, -1]
-            states.append((whole, count))
-        return states
-
-    run_s, results = timed(lambda: [run(member) for member in inputs], repeats)
-    deviation_hz = [
-        np.concatenate(
-            [
-                model.frequency_weights(now) @ whole.full()[model.speeds, :count]
-                for (whole, count), (_, _, now) in zip(states, member, strict=True)
-            ]
-        )
-        for states, member in zip(results, members, strict=True)
-    ]
-    return compile_s, run_s, np.array(deviation_hz)

@@ -11,8 +11,13 @@ os.environ.setdefault("OFCJAX_CACHE_MB", "0")
 import jax
 import pytest
 
+from ofcjax.solvers import compiled
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent.parent / ".jax_cache"))
+# Ensembles and gradients compile in half the time so. `make wheel-check`, and the tests that start a process, have them
+# as users do.
+compiled.OPTIONS["full"] = compiled.OPTIONS["some"]
 
 
 @pytest.fixture(scope="session")
@@ -22,3 +27,10 @@ def corpus():
     if not folder:
         pytest.skip("OFCJAX_CORPUS does not name the folder of public grid files")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def psse_grids(request):
+    """The folder of cases with results from PSS/E. `.ci/fetch-grids` makes one."""
+    folder = os.environ.get("OFCJAX_GRIDS")
+    return Path(folder).resolve() if folder else request.getfixturevalue("corpus") / "grids"

@@ -42,7 +42,7 @@ Effort = Literal["least", "some", "full"]
 
 # XLA's older code generator takes half the time, and without LLVM's passes half as much again. Each makes slower code.
 _OLDER = {"xla_cpu_use_fusion_emitters": False}
-_OPTIONS: dict[Effort, dict[str, Any]] = {
+OPTIONS: dict[Effort, dict[str, Any]] = {
     "least": _OLDER | {"xla_backend_optimization_level": 0},
     "some": _OLDER | {"xla_backend_optimization_level": 1},
     "full": {},
@@ -114,7 +114,7 @@ def _compile(function: Callable, form: tuple, arrays: list, effort: Effort, name
     flat.__name__ = name
     with inner.without_callbacks() if own_code else nullcontext():  # a user's own checks stay as they are
         lowered = jax.jit(flat).lower(arrays)
-    options = _OPTIONS[effort] if _devices(arrays)[0].platform == "cpu" else {}
+    options = OPTIONS[effort] if _devices(arrays)[0].platform == "cpu" else {}
     return lowered.compile({key: value for key, value in options.items() if inner.knows_option(key, value)}), *found
 
 

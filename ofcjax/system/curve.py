@@ -95,13 +95,15 @@ class Curve(NamedTuple):
 def slopes_through(time_s: Float[Array, " knot"], value: Float[Array, "signal knot"]) -> tuple[Array, Array]:
     """Those at the two ends of each piece, where only the values are known. Two knots at one time mark a jump.
 
-    Each piece is the flatter of the two parabolas through its ends and a neighbouring knot, or straight.
+    Each piece bends as the two parabolas through its ends and a neighbouring knot do on average, but no more than twice
+    the flatter does, so that a fast transient makes no ripples beside it.
     """
     length = jnp.diff(time_s)
     chord = _ratio(jnp.diff(value), length)
     bend = jnp.where((length[1:] > 0) & (length[:-1] > 0), _ratio(jnp.diff(chord), length[1:] + length[:-1]), 0)
     before, after = jnp.pad(bend, ((0, 0), (1, 0))), jnp.pad(bend, ((0, 0), (0, 1)))
-    bend = jnp.where(before * after > 0, jnp.where(jnp.abs(before) < jnp.abs(after), before, after), 0)
+    most = jnp.where(before * after > 0, 2 * jnp.minimum(jnp.abs(before), jnp.abs(after)), 0)
+    bend = jnp.clip((before + after) / 2, -most, most)
     return chord - bend * length, chord + bend * length
 
 

@@ -38,7 +38,8 @@ def simulate_ensemble(
 
     `members` is `study.members(n)`, or a list of `Events`. They take a fast path, on which a member whose estimated
     error is over 0.1 mHz or 0.3 MW, or which breaks down, has the status `INACCURATE`. Each level of `refinement`
-    quarters the error. If any member has a fault or closes a line, `simulate` is mapped over them all.
+    quarters the error. `simulate` is mapped over them all instead if any has a fault or closes a line; and, outside
+    `jit` and `grad`, if any is inaccurate and they hold more than load steps.
     """
     if isinstance(members, Sequence):
         for member in members:

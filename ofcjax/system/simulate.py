@@ -4,7 +4,6 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -131,7 +130,8 @@ def _in_standard_shapes(inputs: _Inputs, most_steps: int) -> Run:
     times = np.pad(inputs.times, (0, sample_room(loop, count) - count), "edge") if count else inputs.times
     inputs = inputs._replace(events=standard_events(loop, events), times=times)
     for room in _USUAL_STEPS + 4 * events.knots, most_steps:
-        run = jax.device_get(_simulate(inputs, False, rounded_up(room, _USUAL_STEPS)))
+        brief = room == _USUAL_STEPS and loop.network.topology.buses <= 100  # it ends sooner than it compiles
+        run = jax.device_get((_simulate_briefly if brief else _simulate)(inputs, False, rounded_up(room, _USUAL_STEPS)))
         if run.status != Status.TOO_MANY_STEPS:
             break
     return jax.device_put(dataclasses.replace(run, trajectory=jax.tree.map(lambda x: x[:count], run.trajectory)))
@@ -175,9 +175,11 @@ def sample_times(until_s: float, sample_s: float | None) -> Float[np.ndarray, " 
     return np.append((np.arange(math.ceil(until_s / sample_s - 1e-9)) * sample_s).round(12), until_s)
 
 
-@partial(jit, effort="some")
-def _simulate(inputs: _Inputs, kvaerno5: bool, max_steps: int) -> Run:
+def _program(inputs: _Inputs, kvaerno5: bool, max_steps: int) -> Run:
     return in_either_mode(lambda inputs, adjoint: _run(inputs, _Options(kvaerno5, max_steps, adjoint)), inputs)
+
+
+_simulate, _simulate_briefly = jit(_program, "some"), jit(_program, "least")
 
 
 def _run(inputs: _Inputs, options: _Options) -> Run:

@@ -33,6 +33,7 @@ _FIRST_FAULT_STEP_S = 2**-14
 _SAFETY, _SHRINK, _GROW = 0.85, 0.25, 4.0
 _SHARE_OF_DIP = 1e-3  # the tolerance of the frequency, where that is the larger
 _KINK_FACTOR = 0.5  # the ratio of the error to the kinks, measured on outages of grids whose regulators meet limits
+_SHARE_OF_RAMP, _LEAST_RAMP_MW_PER_S = 0.01, 0.05  # the tolerance of the steepest ramp
 _ROTOR_ALLOWANCE = 50.0  # a rotor's speed has so many times the tolerance of the system frequency
 _STATE_TOLERANCE = 0.05  # of any unknown in one block, in p.u., rad or rad/s
 _ROOM = {"load_series": 0, "load_ramps": 16, "bus_faults": 48, "line_faults": 48}  # blocks for each row; otherwise 8
@@ -50,7 +51,8 @@ class _Walk(NamedTuple):
     wish_s: PerMember  # the length of step to try
     value: Signals
     slope: Signals
-    dip_hz: PerMember
+    dip_hz: PerMember  # the largest so far
+    ramp_mw_per_s: PerMember  # likewise
     sound: Bool[Array, " member"]
 
 
@@ -81,7 +83,7 @@ def simulate_varied(
     y = batch.lanes(lambda equations, _: equations.pack(equations.rest))(first_event_s)
     at_rest, zero = batch.watch(y, conditions), jnp.zeros_like(first_event_s)
     times = first_event_s, first_event_s, zero - 1
-    walk = _Walk(y, *times, conditions, zero.astype(int), zero, at_rest, 0 * at_rest, zero, zero == 0)
+    walk = _Walk(y, *times, conditions, zero.astype(int), zero, at_rest, 0 * at_rest, zero, zero, zero == 0)
 
     def idle(walk: _Walk) -> tuple[_Walk, Course]:
         value = jnp.tile(walk.value[: -batch.rotors], (BLOCK, 1, 1))
@@ -212,11 +214,9 @@ def _advance(batch: _Batch, walk: _Walk, running: Bool[Array, " member"], loosen
     members, settling = batch.under(walk.conditions), walk.settling > 0
     y, steps, missed = block(members, batch.propagator(walk, step_s), walk.y, times_s[:-1], taken, settling)
 
-    dip_hz = jnp.maximum(walk.dip_hz, jax.lax.stop_gradient(jnp.abs(steps.value[:, 0]).max(axis=0)))
-    effect = jax.jvp(members.watch, (y,), (missed,))[1]
     fresh = walk.time_s == walk.event_s
-    slope = jnp.where(fresh, steps.first_slope[0], walk.slope)
-    error = _error(batch, *jax.lax.stop_gradient((slope, steps, step_s * taken, missed, effect, dip_hz))) / looseness
+    error, dip_hz, ramp = _error(batch, members, *jax.lax.stop_gradient((walk, y, steps, step_s * taken, missed)))
+    error = jax.lax.stop_gradient(error / looseness)
     good = running & jnp.where(settling, jnp.isfinite(error), error <= 1)
     unsettled = settling & ~(jnp.abs(missed).max(axis=0) <= _STATE_TOLERANCE)
     slipped = batch.each(lambda equations, _, y, conditions: equations.out_of_step(y, conditions))(y, walk.conditions)
@@ -240,6 +240,7 @@ def _advance(batch: _Batch, walk: _Walk, running: Bool[Array, " member"], loosen
         value=value[-1],
         slope=jnp.where(good, last_slope, walk.slope),
         dip_hz=jnp.where(good, dip_hz, walk.dip_hz),
+        ramp_mw_per_s=jnp.where(good, ramp, walk.ramp_mw_per_s),
         sound=walk.sound & ~(running & lost),
     )
     outputs = value, *(jnp.where(taken[:, None], each, 0) for each in steps[1:])
@@ -265,19 +266,39 @@ def _steps(batch: _Batch, walk: _Walk, running: Array) -> tuple[PerMember, Array
 
 
 def _error(
-    batch: _Batch, slope: Signals, steps: Steps, length_s: Array, missed: Batch, effect: Signals, dip_hz: PerMember
-) -> PerMember:
-    """The estimated error of a block, over its tolerance.
+    batch: _Batch,
+    members: Members,
+    walk: _Walk,
+    y: Batch,
+    steps: Steps,
+    length_s: Float[Array, "step member"],
+    missed: Batch,
+) -> tuple[PerMember, PerMember, PerMember]:
+    """The estimated error of a block over its tolerance; and the largest dip and ramp so far, which widen that.
 
     The true outputs are smooth between events, so a kink from one step to the next shows the error within a step.
-    `missed` is the error that the remainder leaves in the unknowns, and `effect` is that in the outputs.
+    `missed` is the error that the remainder leaves in the unknowns.
     """
-    rotors = batch.rotors
-    watched = len(slope) - rotors - batch.every_state * len(missed)
-    states, speeds = np.full((len(slope) - watched - rotors, 1), np.inf), np.full((rotors, 1), TOLERANCE_HZ)
-    tolerance = jnp.concatenate([tolerances(batch.equations, watched), states, _ROTOR_ALLOWANCE * speeds])
-    kinks = jnp.abs(steps.first_slope - jnp.concatenate([slope[None], steps.last_slope[:-1]])) * length_s[:, None]
-    outputs = (_KINK_FACTOR * kinks.max(axis=0) + jnp.abs(effect)) / tolerance
-    error = outputs.max(axis=0) / jnp.maximum(1, _SHARE_OF_DIP * dip_hz / TOLERANCE_HZ)
+    rotors, powers = batch.rotors, slice(1, 1 + len(batch.equations.loop.controlled))
+    watched = len(walk.slope) - rotors - batch.every_state * len(y)
+    states, speeds = np.full((len(walk.slope) - watched - rotors, 1), np.inf), np.full((rotors, 1), TOLERANCE_HZ)
+    tolerance = np.concatenate([tolerances(batch.equations, watched), states, _ROTOR_ALLOWANCE * speeds])
+    dip_hz = jnp.maximum(walk.dip_hz, jnp.abs(steps.value[:, 0]).max(axis=0))
+
+    before = jnp.where(walk.time_s == walk.event_s, steps.first_slope[0], walk.slope)
+    kinks = jnp.abs(steps.first_slope - jnp.concatenate([before[None], steps.last_slope[:-1]])) * (
+        length_s[:, None] > 0
+    )
+    outputs = _KINK_FACTOR * (kinks * length_s[:, None]).max(axis=0) + jnp.abs(
+        jax.jvp(members.watch, (y,), (missed,))[1]
+    )
+    error = (outputs / tolerance).max(axis=0) / jnp.maximum(1, _SHARE_OF_DIP * dip_hz / TOLERANCE_HZ)
+
+    # A power's slope must be right only where it could be the steepest.
+    steepness = jnp.abs(steps.last_slope[:, powers]) * (length_s[:, None] > 0)
+    ramp = jnp.maximum(walk.ramp_mw_per_s, steepness.max(axis=(0, 1), initial=0))
+    allowed = _LEAST_RAMP_MW_PER_S + _SHARE_OF_RAMP * ramp + (ramp - steepness) / 4
+    error = jnp.maximum(error, (kinks[:, powers] / allowed).max(axis=(0, 1), initial=0))
+
     error = jnp.maximum(error, jnp.abs(missed).max(axis=0) / _STATE_TOLERANCE)
-    return jnp.where(jnp.isfinite(error) & jnp.isfinite(steps.value).all(axis=(0, 1)), error, jnp.inf)
+    return jnp.where(jnp.isfinite(error) & jnp.isfinite(steps.value).all(axis=(0, 1)), error, jnp.inf), dip_hz, ramp

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
-from scipy.optimize import minimize
+from scipy.optimize import nnls
 
 from ofcjax.tune.coordinates import Vector
 
@@ -32,19 +32,18 @@ def quadratic_step(
 
     Each limit may be broken at the highest price, so there is an answer even if the constraints contradict each other.
     """
+    belongs = belongs[:, belongs.any(axis=0)]
     size, limits = len(gradient), belongs.shape[1]
-    # With d = basis·u the Hessian is the identity, which is SLSQP's own first guess. So it needs only a step or two.
+    # With d = basis·u the Hessian is the identity, so the answer is the feasible point that is nearest to −linear.
     basis = scipy.linalg.solve_triangular(np.linalg.cholesky(hessian).T, np.eye(size))
     linear = np.append(gradient @ basis, np.full(limits, HIGHEST_PRICE))
     none = np.zeros((size, limits))
     rows = np.block([[-slopes @ basis, belongs], [basis, none], [-basis, none], [none.T, np.eye(limits)]])
-    offsets = np.concatenate([-excess, -lower, upper, np.zeros(limits)])
-    found = minimize(
-        lambda u: (linear @ u + u @ u / 2, linear + u),
-        np.zeros(size + limits),
-        jac=True,
-        method="SLSQP",
-        constraints={"type": "ineq", "fun": lambda u: rows @ u + offsets, "jac": lambda u: rows},
-        options={"ftol": 1e-10, "maxiter": 10},
-    )
-    return Step(np.clip(basis @ found.x[:size], lower, upper), np.maximum(found.multipliers[: len(excess)], 0))
+    least = rows @ linear - np.concatenate([-excess, -lower, upper, np.zeros(limits)])
+    # Lawson and Hanson turn that into least squares on the multipliers, which are not negative.
+    scale, lengths = 1 + np.linalg.norm(linear), np.maximum(np.linalg.norm(rows, axis=1), 1e-12)
+    columns = np.vstack([rows.T, least / scale]) / lengths
+    weights = nnls(columns, np.eye(len(columns))[-1], maxiter=30 * len(rows))[0]
+    multipliers = scale * weights / lengths / (1 - columns[-1] @ weights)
+    move = basis @ (multipliers @ rows - linear)[:size]
+    return Step(np.clip(move, lower, upper), multipliers[: len(excess)])

@@ -1,4 +1,4 @@
-"""Sequential quadratic programming in a trust region, with SciPy's BFGS for the curvature and SLSQP for each step.
+"""Sequential quadratic programming in a trust region, with SciPy's BFGS for the curvature and NNLS for each step.
 
 SciPy's own loop is not used, because the problem changes as it is solved: modes and resonances come and go, and
 every check corrects the sample. That loop would forget its curvature at each such change, and could not be resumed.

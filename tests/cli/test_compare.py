@@ -1,7 +1,6 @@
 """`ofcjax compare` and `ofcjax paper`. The whole of each takes minutes to compile, so it runs only when asked for."""
 
 import json
-import os
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from ofcjax import compare_controllers, load_study
 from ofcjax.workflows.compare import entrants
 from tests.control.support import MAX_MW, A, B, cheapest_mw, step, study_of, text_of
 
-slow = pytest.mark.skipif(not os.environ.get("OFCJAX_SLOW"), reason="takes minutes; set OFCJAX_SLOW=1")
 
 
 def summary_of(folder):
@@ -51,7 +49,7 @@ def test_an_unknown_rival_is_bad_input(ofcjax, tmp_path):
     assert ended.status == 2 and "Did you mean agc?" in ended.err
 
 
-@slow
+@pytest.mark.long
 def test_each_rival_is_tuned_under_the_same_ramp_limit(ofcjax, tmp_path):
     text = text_of("load-steps", [step(100)], run={"until_s": 20}, controller={"kind": "agc", "k_f": 1.0})
     (tmp_path / "study.toml").write_text(text + "\n[tune]\nlimits = { ramp_mw_per_s = 12.0 }\n")
@@ -63,7 +61,7 @@ def test_each_rival_is_tuned_under_the_same_ramp_limit(ofcjax, tmp_path):
     assert load_study(tmp_path / "out" / "agc.toml").closed_loop().controller.k_f == found["agc"]["gains"]["k_f"]
 
 
-@slow
+@pytest.mark.long
 def test_the_paper(ofcjax, tmp_path):
     assert ofcjax("paper", "--out", tmp_path).status == 0
     summary = summary_of(tmp_path)

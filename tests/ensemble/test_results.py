@@ -46,8 +46,8 @@ def test_chunks_in_any_order_make_one_table(archive, tmp_path):
     archive.add(chunk(0, 2))
     archive.write_table(OutputFolder(tmp_path))
     assert (tmp_path / "members.csv").read_text().splitlines()[1:3] == [
-        "2,ok,59.90000000,,,,,,,",
-        "5,collapse,,,,,,,,1.500000",
+        "2,ok,59.90000000,,,,,,,,,,,",
+        "5,collapse,,,,,,,,1.500000,,,,",
     ]
     assert Archive(tmp_path, 3, {}, Method("power", {})).column("member").tolist() == [2, 5, 6]
 

@@ -80,7 +80,7 @@ def test_a_damaged_entry_is_a_miss_and_is_replaced(fresh, tmp_path, damage):
 
 def test_a_users_class_is_always_traced(fresh, tmp_path):
     np.testing.assert_allclose(fresh()(np.ones(2), Foreign(jnp.array(3.0)))["product"], 3 * np.sin(1))
-    assert not list((tmp_path / "programs").iterdir())
+    assert not list(tmp_path.glob("programs/*"))
 
 
 def test_it_can_be_differentiated(fresh):

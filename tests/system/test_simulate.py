@@ -122,7 +122,8 @@ def test_members_under_vmap_equal_single_runs_even_beside_one_that_fails():
     for k, member in enumerate(members):
         alone = run(**member)
         assert together.status[k] == alone.status
-        np.testing.assert_allclose([column[k] for column in together.metrics], alone.metrics, atol=1e-6, rtol=1e-7)
+        found = [column[k] for column in jax.tree.leaves(together.metrics)]
+        np.testing.assert_allclose(found, jax.tree.leaves(alone.metrics), atol=1e-6, rtol=1e-7)
 
 
 def test_kvaerno5_agrees():

@@ -1,0 +1,108 @@
+"""The fast path on which members choose their own steps, against the adaptive one at a tight tolerance."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ofcjax
+from ofcjax import Status
+from ofcjax.ensemble.members import Factors
+from ofcjax.ensemble.sharding import rows
+from ofcjax.ensemble.solve import ADAPTIVE, MemberSolver
+from ofcjax.system.events import stack
+from ofcjax.tune.figures import FIGURES
+from ofcjax.tune.gradient import Differentiator
+from ofcjax.tune.workload import Workload
+from tests.system.five_bus import event, five_bus
+
+UNTIL_S, TIMES_S = 20.0, np.linspace(0, 20, 501)
+STEP = event("load-step", 0.5, bus=30, mw=8.0)
+FAULT = {"clear_s": 1.05, "reactance_pu": 0.05}
+OUTAGES = [
+    [event("generator-trip", bus=10, id=2)],
+    [event("line-trip", line=[10, 30], circuit=2), STEP],
+    [event("line-trip", 2.5, line=[40, 50])],  # which leaves a bus dead
+    [event("link-loss", link=["10:1", 20]), STEP],
+    [event("load-ramp", end_s=4.3, bus=40, mw=20.0), event("load-step", 3.0, bus=50, mw=-5.0)],
+    [{"kind": "load-noise", "time_s": 0.33, "buses": [30, 40], "sd_mw": 3.0, "correlation_s": 2.0}, STEP],
+    [event("bus-fault", bus=40, **FAULT)],
+    [event("line-fault", line=[10, 30], circuit=2, position=0.3, **FAULT)],
+]
+
+
+@pytest.fixture(scope="module")
+def study():
+    return five_bus()
+
+
+def assert_true_to_tolerance(outcomes, member, loop, events):
+    truth = ofcjax.simulate(loop, events, UNTIL_S, sample_s=0.04, tolerance=1e-7)
+    within_hz = max(1e-4, 1e-3 * float(truth.metrics.dip_hz))
+    assert outcomes.metrics.nadir_hz[member] == pytest.approx(float(truth.metrics.nadir_hz), abs=within_hz)
+    assert_allclose(60 + outcomes.deviation_hz[member], truth.trajectory.frequency_hz, atol=within_hz, rtol=0)
+    for name in ("ramp_mw_per_s", "rms_hz", "mileage_mw"):
+        assert getattr(outcomes.metrics, name)[member] == pytest.approx(float(getattr(truth.metrics, name)), rel=0.02)
+
+
+def test_every_kind_of_event_is_followed_and_no_member_changes_another(study):
+    loop, members = study.closed_loop(), [study.events(events) for events in OUTAGES]
+    solver = MemberSolver(loop, UNTIL_S, times_s=TIMES_S)
+    outcomes = solver(stack(members))
+    assert not outcomes.path.any() and not outcomes.status.any()
+    for member, events in enumerate(members):
+        assert_true_to_tolerance(outcomes, member, loop, events)
+    jax.tree.map(np.testing.assert_array_equal, solver(rows(stack(members), [5, 0])), rows(outcomes, [5, 0]))
+
+
+def test_a_member_that_breaks_down_or_closes_a_line_takes_the_adaptive_path(study):
+    opened = event("line-trip", line=[40, 50])
+    members = [[opened], [opened, event("line-close", 2.0, line=[40, 50])], [opened, STEP | {"mw": 2000.0}]]
+    outcomes = MemberSolver(study.closed_loop(), UNTIL_S)(stack(list(map(study.events, members))))
+    assert outcomes.path.tolist() == [0, ADAPTIVE, ADAPTIVE]
+    assert (outcomes.status == Status.OK).tolist() == [True, True, False]
+
+
+FACTORS = Factors(*np.array([[0.7, 1.3, 1.0], [2.0, 1.0, 0.5], [0.8, 1.15, 1.0]]))
+
+
+def test_a_batch_of_power_flows_gives_the_loops_that_studies_at_those_loads_have(study):
+    levels = np.array([0.6, 0.95, 1.2, 5.0])
+    *loops, impossible = study.plant.variants(Factors(np.ones(4), np.ones(4), levels))
+    assert isinstance(impossible, ofcjax.InputError)
+    assert None not in study.plant._levels(levels[:3])
+    for loop, level in zip(loops, levels.tolist(), strict=False):
+        expected = study.updated({"grid.load_scale": level}).closed_loop()
+        jax.tree.map(lambda found, wanted: assert_allclose(found, wanted, atol=1e-9), loop, expected)
+
+
+def test_members_with_their_own_grids_are_followed(study):
+    loops, events = list(study.plant.variants(FACTORS)), study.events([STEP])
+    outcomes = MemberSolver(study.closed_loop(), UNTIL_S, times_s=TIMES_S)(stack([events] * 3), loops)
+    assert not outcomes.path.any()
+    for member, loop in enumerate(loops):
+        assert_true_to_tolerance(outcomes, member, loop, events)
+
+
+def test_the_tuners_gradient_over_such_members_agrees_with_central_differences(study, monkeypatch):
+    monkeypatch.setattr(Differentiator, "_alone", None)  # they go as one batch
+    members = stack([study.events(OUTAGES[k]) for k in (0, 4, 5)])
+    work = Workload(study.closed_loop(), members, UNTIL_S, variants=list(study.plant.variants(FACTORS)))
+    start = {"k_p": np.full(2, 0.2), "Droop.gain": np.array(study.closed_loop().parameter("Droop.gain"))}
+    for figure in ("dip_hz", "rms_hz", "mileage_mw"):
+        weights = np.tile(np.array(FIGURES) == figure, (3, 1)).astype(float)
+        gradient = Differentiator(work)(start, np.arange(3), weights, 5.0, 0).gradient
+        for name, values in start.items():
+            above, below = (work.trial(start | {name: factor * values}, fast=False) for factor in (1.02, 0.98))
+            difference = (weights * (above.figures - below.figures)).sum() / 0.04
+            assert gradient[name] @ values == pytest.approx(difference, rel=0.02)
+
+
+def test_simulate_ensemble_gives_their_trajectories(study):
+    members = [study.events(events) for events in OUTAGES[:2]]
+    runs = jax.jit(lambda loop: ofcjax.simulate_ensemble(loop, members, UNTIL_S, sample_s=0.04))(study.closed_loop())
+    assert not runs.status.any()
+    for k, events in enumerate(members):
+        exact = ofcjax.simulate(study.closed_loop(), events, UNTIL_S, sample_s=0.04, tolerance=1e-7).trajectory
+        for name, within in {"p_mech_mw": 0.3, "voltage_pu": 1e-3, "speed_hz": 5e-3}.items():
+            assert_allclose(getattr(runs.trajectory, name)[k], getattr(exact, name), atol=within, rtol=0)
