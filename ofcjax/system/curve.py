@@ -46,7 +46,7 @@ class Curve(NamedTuple):
 
     def range(self) -> tuple[Float[Array, "*signal piece"], Float[Array, "*signal piece"]]:
         """The least and the greatest value on each piece."""
-        first, second, end = map(self.at, (*self._turns(), 1.0))
+        (first, second), end = map(self.at, self._turns()), self.at(1.0)
         return (
             jnp.minimum(jnp.minimum(self.c0, end), jnp.minimum(first, second)),
             jnp.maximum(jnp.maximum(self.c0, end), jnp.maximum(first, second)),
@@ -55,7 +55,7 @@ class Curve(NamedTuple):
     def travel(self) -> Float[Array, ""]:
         """The distance that all the signals cover, up and down."""
         turns = self._turns()
-        first, second, end = map(self.at, (jnp.minimum(*turns), jnp.maximum(*turns), 1.0))
+        first, second, end = self.at(jnp.minimum(*turns)), self.at(jnp.maximum(*turns)), self.at(1.0)
         return (jnp.abs(first - self.c0) + jnp.abs(second - first) + jnp.abs(end - second)).sum()
 
     def integral_of_square(self) -> Float[Array, ""]:

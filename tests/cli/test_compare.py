@@ -10,7 +10,6 @@ from ofcjax.workflows.compare import entrants
 from tests.control.support import MAX_MW, A, B, cheapest_mw, step, study_of, text_of
 
 
-
 def summary_of(folder):
     return json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
 

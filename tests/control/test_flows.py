@@ -48,7 +48,7 @@ def test_a_limit_is_met_from_rest_and_the_frequency_restored(study, first_mw, la
     assert flow[-1] == pytest.approx(last_mw, abs=0.1) and np.isfinite(result.metrics["dispatch_settling_s"])
     limits = study.settings.controller.flows[0]
     excess = np.maximum(flow - (limits.max_mw or np.inf), (limits.min_mw or -np.inf) - flow).max()
-    assert excess - 0.05 <= result.metrics["flow_excess_mw"] <= 1.1 * excess + 0.05  # the samples miss the very peak
+    assert result.metrics["flow_excess_mw"] == pytest.approx(excess, rel=0.03, abs=0.05)
 
 
 def test_a_limit_out_of_reach_is_named_with_the_missing_power():

@@ -41,8 +41,9 @@ def assert_true_to_tolerance(outcomes, member, loop, events):
     within_hz = max(1e-4, 1e-3 * float(truth.metrics.dip_hz))
     assert outcomes.metrics.nadir_hz[member] == pytest.approx(float(truth.metrics.nadir_hz), abs=within_hz)
     assert_allclose(60 + outcomes.deviation_hz[member], truth.trajectory.frequency_hz, atol=within_hz, rtol=0)
-    for name in ("ramp_mw_per_s", "rms_hz", "mileage_mw"):
-        assert getattr(outcomes.metrics, name)[member] == pytest.approx(float(getattr(truth.metrics, name)), rel=0.02)
+    # The mileage lacks any swings that are within the tolerance of the powers.
+    for name, share in {"ramp_mw_per_s": 0.01, "rms_hz": 0.01, "mileage_mw": 0.04}.items():
+        assert getattr(outcomes.metrics, name)[member] == pytest.approx(float(getattr(truth.metrics, name)), rel=share)
 
 
 def test_every_kind_of_event_is_followed_and_no_member_changes_another(study):
