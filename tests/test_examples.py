@@ -9,6 +9,8 @@ import pytest
 import ofcjax
 from tests.manual import DOCS, ROOT, blocks
 
+pytestmark = pytest.mark.long
+
 matplotlib.use("agg")
 
 

@@ -92,9 +92,8 @@ def least_cost_start(case: Case, control: Control) -> Start:
         flows = flows_at(case, interfaces, start.flow.voltage)
         if (abs(flows - _aim(flows, price, *limits)) <= 10 * _MET).all():
             cost = TolledCost(control.cost, jax.device_put(price @ shift))
-            return start._replace(
-                cost=cost, flows=jax.device_put(FlowLimits(limits[0], limits[1], shift, price, names))
-            )  # type: ignore[arg-type]
+            arrays = jax.device_put({"minimum": limits[0], "maximum": limits[1], "shift": shift, "start_price": price})
+            return start._replace(cost=cost, flows=FlowLimits(**arrays, names=names))
         total, offset = start.setpoint.sum(), flows - shift @ start.setpoint
         excess = least_excess(shift, limits - offset, np.array(control.limits), total)
         if (excess > _MET).any():

@@ -80,6 +80,7 @@ def test_the_search_finds_what_the_dense_method_finds(k_v):
         assert mode.participants == pytest.approx(expected.participants, abs=1e-5)
 
 
+@pytest.mark.long
 def test_the_search_finds_one_growing_swing_among_thousands():
     random = np.random.default_rng(0)
     planted = np.append(random.uniform(-0.6, -0.25, 2000) + 1j * random.uniform(2, 15, 2000), 0.02 + 7.3j)

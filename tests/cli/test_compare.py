@@ -14,6 +14,7 @@ def summary_of(folder):
     return json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
 
 
+@pytest.mark.long
 def test_the_rivals_as_given(ofcjax, tmp_path):
     assert ofcjax("compare", "load-steps", "--out", tmp_path, "--steps", 0).status == 0
     summary = summary_of(tmp_path)
@@ -75,6 +76,7 @@ def test_the_paper(ofcjax, tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 16
 
 
+@pytest.mark.long
 def test_the_python_form_ranks_the_rivals():
     table = compare_controllers(load_study("load-steps"), steps=0)
     assert sorted(table.index) == ["agc", "centralized", "dai", "droop", "primal-dual"]

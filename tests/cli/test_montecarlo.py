@@ -78,6 +78,7 @@ def test_the_manuals_python_example_matches_the_thinned_reference():
     assert (len(table), set(table.status), table.attrs["warnings"]) == (100, {"ok"}, ())
 
 
+@pytest.mark.long
 def test_the_example_matches_the_whole_reference(corpus, ofcjax, tmp_path):
     assert ofcjax("montecarlo", corpus / "studies" / "ensemble.toml", "--members", 64, "--out", tmp_path).status == 0
     assert_matches(read_members(tmp_path), corpus / "reference" / "ensemble-metrics.csv")
@@ -93,6 +94,7 @@ def test_members_keep_their_numbers_and_results_in_a_shuffled_table_at_other_tim
     assert (found.nadir_hz[9999], found.settling_s[9999]) == pytest.approx((60, 0), abs=1e-6)
 
 
+@pytest.mark.long
 def test_float32_is_within_the_tolerance_of_the_reference(tmp_path):
     assert (
         spawn_ofcjax("montecarlo", "ensemble", "--members", 16, "--precision", "float32", "--out", tmp_path).wait() == 0
@@ -101,6 +103,7 @@ def test_float32_is_within_the_tolerance_of_the_reference(tmp_path):
     assert read_summary(tmp_path)["paths"] == {"fast": 16}
 
 
+@pytest.mark.long
 def test_failed_members_are_reported_and_change_no_other(ofcjax, tmp_path):
     """The controlled units reach 350 MW, too little for the highest load; and no rotor rides out a long fault."""
     section = (
@@ -150,6 +153,7 @@ def test_a_run_resumes_after_ctrl_c_or_a_full_disk(unbroken, ofcjax, tmp_path, m
     assert (tmp_path / "members.csv").read_text().splitlines() == expected.splitlines()[:301]
 
 
+@pytest.mark.long
 def test_a_run_sharded_over_three_devices_is_killed_and_resumed_on_one(unbroken, ofcjax, tmp_path):
     study, expected = unbroken
     with spawn_ofcjax("montecarlo", study, "--members", 1_000_000, "--out", tmp_path, JAX_NUM_CPU_DEVICES="3") as run:
@@ -163,6 +167,7 @@ def test_a_run_sharded_over_three_devices_is_killed_and_resumed_on_one(unbroken,
     assert (tmp_path / "members.csv").read_text() == expected
 
 
+@pytest.mark.long
 def test_a_cluster_survives_the_loss_of_a_worker(unbroken, ofcjax, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     (study, expected), workers, lost = unbroken, {}, []
@@ -236,6 +241,7 @@ def test_bad_input_leaves_nothing_behind(ofcjax, tmp_path, arguments, message):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.long
 def test_members_that_another_swing_equation_gave_are_set_aside_and_never_mixed(ofcjax, tmp_path):
     """The stored run is from the release whose machines balanced powers, and whose runs did not record that."""
     out = shutil.copytree(DATA / "montecarlo-1-dynamics", tmp_path / "out")

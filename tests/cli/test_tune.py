@@ -15,6 +15,8 @@ from ofcjax.workflows.checkpoint import Checkpoint
 from tests.manual import run_examples
 from tests.tune.support import SAMPLES, UNTIL_S, variant
 
+pytestmark = pytest.mark.long
+
 STUDY = SAMPLES / "study.toml"
 STEPS = [{"kind": "load-step", "time_s": 0.0, "bus": bus, "mw": 8.0} for bus in (30, 40, 50)]
 

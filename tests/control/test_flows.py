@@ -59,6 +59,7 @@ def test_a_limit_out_of_reach_is_named_with_the_missing_power():
     assert "after the load changes at 1 s, the controlled units miss the limit on 40-50 by 25 MW" in study.precheck()[0]
 
 
+@pytest.mark.long
 def test_check_finds_the_equilibrium_on_the_limit_and_its_delay_margin():
     study = limited(max_mw=145.0)
     text = json.dumps(found := ofcjax.check_study(study))

@@ -27,6 +27,7 @@ def assert_lowers(function, *arguments):
     assert "callback" not in "".join(line for line in exported.mlir_module().splitlines() if "custom_call" in line)
 
 
+@pytest.mark.long
 def test_a_simulation_and_its_gradient_lower(study):
     def nadir_hz(loop, events):
         run = simulate(loop, events, 20.0, sample_s=0.5)
@@ -35,6 +36,7 @@ def test_a_simulation_and_its_gradient_lower(study):
     assert_lowers(eqx.filter_value_and_grad(nadir_hz, has_aux=True), study.closed_loop(), study.member(0).events())
 
 
+@pytest.mark.long
 def test_the_gradient_of_a_batch_lowers(study):
     def mean_nadir_hz(loop, steps):
         return simulate_batch(step_schedule(loop, ladder_for(20.0)), steps, instants=2).metrics.nadir_hz.mean()
@@ -42,6 +44,7 @@ def test_the_gradient_of_a_batch_lowers(study):
     assert_lowers(eqx.filter_grad(mean_nadir_hz), study.closed_loop(), study.members(8).load_steps)
 
 
+@pytest.mark.long
 def test_every_sharded_path_lowers(study):
     solver, members = MemberSolver(study.closed_loop(), 20.0, times_s=np.arange(5.0)), study.members(8)
     assert_lowers(solver._on_ladder(0, 2).batch, members.load_steps)

@@ -111,6 +111,7 @@ def test_a_limit_that_is_no_number_is_bad_input(monkeypatch):
         limit_bytes()
 
 
+@pytest.mark.long
 def test_a_second_process_traces_no_run_and_gives_the_same_results(tmp_path):
     study = write(tmp_path, FIVE_BUS + event("load-step", bus=30, mw=5.0) + ENSEMBLE)
 

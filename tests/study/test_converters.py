@@ -18,6 +18,8 @@ from ofcjax.study.together import run_together
 from ofcjax.system.batch import ladder_for, simulate_batch, step_schedule
 from tests.study.support import DATA, FIVE_BUS, event, example, write
 
+pytestmark = pytest.mark.long
+
 NEVER = 1e4
 STUDY = '[grid]\ncase = "grid.raw"\ndynamics = "grid.dyr"\nswing = "power"\n[run]\nuntil_s = 60\nsample_s = 0.05\n'
 

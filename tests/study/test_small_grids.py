@@ -16,6 +16,8 @@ from tests.devices.records import RECORDS
 from tests.formats.test_orders import raw, stored
 from tests.study.support import event, example
 
+pytestmark = pytest.mark.long
+
 BUSES, LINE = "1,'',230,3\n2,'',230,2", "1,2,'1',0,0.1"
 UNITS = "1,'1',50,0,300,-300,1,0,100,0,0.25\n2,'1',50,0,300,-300,1,0,100,0,0.25"
 CLASSICAL = "1 'GENCLS' 1 5 20 /\n2 'GENCLS' 1 5 20 /\n"

@@ -18,6 +18,7 @@ NOISE = {"kind": "load-noise", "buses": [30, 40], "sd_mw": [1.0, 2.0], "correlat
 
 
 @pytest.mark.parametrize("name", ["ramp", "line-limit"])
+@pytest.mark.long
 def test_the_examples_agree_with_a_separate_implementation(name):
     expected = pd.read_csv(DATA / "reference" / f"{name}.csv", index_col="time_s")
     error = abs(ofcjax.load_study(name).run().to_pandas().loc[expected.index, expected.columns] - expected).max()
@@ -107,6 +108,7 @@ def test_a_members_noise_depends_on_the_seed_and_its_number_alone():
     assert not np.isin(study.updated({"ensemble.seed": 4}).members().load_series.mw[..., 1:], drawn).any()
 
 
+@pytest.mark.long
 def test_the_variance_of_the_frequency_solves_the_lyapunov_equation():
     study = five_bus(events=[NOISE], ensemble={"members": 64}, run__until_s=300.0)
     loop = study.closed_loop()

@@ -110,6 +110,7 @@ def test_a_lasting_fault_ends_in_loss_of_synchronism_and_keeps_what_was_computed
     assert all(np.isfinite(values).all() for values in jax.tree.leaves(trajectory))
 
 
+@pytest.mark.long
 def test_members_under_vmap_equal_single_runs_even_beside_one_that_fails():
     members = [
         {"steps": [(0.5, 3, 80.0, 10.0), (3.0, 20, -30.0, 0.0)]},
@@ -126,6 +127,7 @@ def test_members_under_vmap_equal_single_runs_even_beside_one_that_fails():
         np.testing.assert_allclose(found, jax.tree.leaves(alone.metrics), atol=1e-6, rtol=1e-7)
 
 
+@pytest.mark.long
 def test_kvaerno5_agrees():
     kinds = {"steps": [(0.2, 3, 80.0, 10.0)], "trips": [(0.7, 0)]}
     theirs = MemberSolver(study().closed_loop(), 3.0, solver="kvaerno5", tolerance=1e-6)(stack([events(**kinds)]))

@@ -56,6 +56,7 @@ def test_every_kind_of_event_is_followed_and_no_member_changes_another(study):
     jax.tree.map(np.testing.assert_array_equal, solver(rows(stack(members), [5, 0])), rows(outcomes, [5, 0]))
 
 
+@pytest.mark.long
 def test_a_member_that_breaks_down_or_closes_a_line_takes_the_adaptive_path(study):
     opened = event("line-trip", line=[40, 50])
     members = [[opened], [opened, event("line-close", 2.0, line=[40, 50])], [opened, STEP | {"mw": 2000.0}]]
@@ -85,6 +86,7 @@ def test_members_with_their_own_grids_are_followed(study):
         assert_true_to_tolerance(outcomes, member, loop, events)
 
 
+@pytest.mark.long
 def test_the_tuners_gradient_over_such_members_agrees_with_central_differences(study, monkeypatch):
     monkeypatch.setattr(Differentiator, "_alone", None)  # they go as one batch
     members = stack([study.events(OUTAGES[k]) for k in (0, 4, 5)])
@@ -99,6 +101,7 @@ def test_the_tuners_gradient_over_such_members_agrees_with_central_differences(s
             assert gradient[name] @ values == pytest.approx(difference, rel=0.02)
 
 
+@pytest.mark.long
 def test_simulate_ensemble_gives_their_trajectories(study):
     members = [study.events(events) for events in OUTAGES[:2]]
     runs = jax.jit(lambda loop: ofcjax.simulate_ensemble(loop, members, UNTIL_S, sample_s=0.04))(study.closed_loop())

@@ -25,6 +25,8 @@ from ofcjax.tune.sensitivity import mean_slopes
 from ofcjax.tune.workload import Workload
 from tests.tune.support import SCHEDULE, UNTIL_S, study, workload
 
+pytestmark = pytest.mark.long
+
 each_method = pytest.mark.parametrize("method", ["sqp", "adam"])
 
 

@@ -17,6 +17,8 @@ from tests.study.support import DATA
 from tests.tune.support import study, variant, workload
 from tests.tune.test_gradient import WEIGHTS, differences, slope
 
+pytestmark = pytest.mark.long
+
 RECORDS = "1 'TGOV1' 1 0.05 0.3 1 0 1 3 0 /\n" + "".join(f"{bus} 'GENCLS' 1 4 1 /\n" for bus in (1, 2, 4, 5))
 PLANT = """
 [grid]

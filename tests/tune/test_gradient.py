@@ -36,6 +36,7 @@ def test_the_gradient_matches_finite_differences(problem):
     np.testing.assert_allclose(slope(problem, problem.work).gradient, expected, atol=1e-4 * abs(expected).max())
 
 
+@pytest.mark.long
 def test_members_on_different_paths_add_up(problem):
     mixed = workload()
     mixed.instants[[0, 2]] = 0
@@ -77,6 +78,7 @@ def test_the_refinement_is_raised_only_when_needed_and_then_with_room(problem, e
 
 
 @pytest.mark.parametrize(("total_mw", "most_mw"), [(12, np.inf), (-12, 7)])
+@pytest.mark.long
 def test_the_search_finds_the_worst_of_a_grid_of_placements(total_mw, most_mw):
     loop, buses = study().closed_loop(), [1, 2, 4]
     shares = np.array([(a, b, 12 - a - b) for a in range(13) for b in range(13 - a)], float)
