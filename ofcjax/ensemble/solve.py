@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ofcjax.config.run import BAND_HZ, Solver
+from ofcjax.devices.group import Devices
 from ofcjax.ensemble.sharding import Sharded, each, join, rows
 from ofcjax.system.batch import StepSchedule, ladder_for, simulate_batch, step_schedule
 from ofcjax.system.events import Events, LoadSteps, standardised
@@ -147,23 +148,23 @@ def stacked(loops: Sequence[ClosedLoop] | None) -> ClosedLoop | None:
 
 def finest_refinement(loop: ClosedLoop) -> int:
     """On a detailed grid even steps of an eighth cost less than compiling the adaptive path."""
-    return 3 if _detailed(loop) else 2
+    return 3 if is_detailed(loop.devices) else 2
 
 
 def _padding(loop: ClosedLoop) -> int:
     """On a detailed grid all levels share one compilation: that is slow, and the padding costs little beside a step."""
-    return finest_refinement(loop) if _detailed(loop) else 0
+    return finest_refinement(loop) if is_detailed(loop.devices) else 0
 
 
-def _detailed(loop: ClosedLoop) -> bool:
+def is_detailed(devices: Devices) -> bool:
     """Whether it has many models, and many units."""
-    return len(loop.devices.groups) > 3 and len(loop.devices.rating) > 40
+    return len(devices.groups) > 3 and len(devices.rating) > 40
 
 
 def _width(loop: ClosedLoop, level: int) -> int:
     """Members in a batch: enough to fill the vector units, few enough to stay in the cache. Few need refining."""
     buses = loop.network.topology.buses
-    if level == 0 and buses <= 300 and not _detailed(loop):
+    if level == 0 and buses <= 300 and not is_detailed(loop.devices):
         return 64 if buses <= 100 else 32
     return 16 if buses <= 3000 else 8
 

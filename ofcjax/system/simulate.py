@@ -130,7 +130,7 @@ def _in_standard_shapes(inputs: _Inputs, most_steps: int) -> Run:
     times = np.pad(inputs.times, (0, sample_room(loop, count) - count), "edge") if count else inputs.times
     inputs = inputs._replace(events=standard_events(loop, events), times=times)
     for room in _USUAL_STEPS + 4 * events.knots, most_steps:
-        brief = room == _USUAL_STEPS and loop.network.topology.buses <= 100  # it ends sooner than it compiles
+        brief = room == _USUAL_STEPS and _is_small(loop)  # it ends sooner than it compiles
         run = jax.device_get((_simulate_briefly if brief else _simulate)(inputs, False, rounded_up(room, _USUAL_STEPS)))
         if run.status != Status.TOO_MANY_STEPS:
             break
@@ -152,7 +152,7 @@ def sample_room(loop: ClosedLoop, count: int) -> int:
 
 
 def _is_small(loop: ClosedLoop) -> bool:
-    return loop.network.topology.buses <= 300
+    return loop.network.topology.buses <= 100
 
 
 def as_array(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from ofcjax.analysis.outages import Outage, single_outages
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.parameters import Parameters, replaced, values_of
 from ofcjax.tune.goal import Goal
+from ofcjax.tune.parallel import in_parallel
 
 MARGINS = ("damping_ratio", "decay_per_s", "delay_margin_s", "outage_decay_per_s")
 USUAL_DELAY_MARGIN_S, DELAY_FACTOR = 0.2, 1.5
@@ -69,7 +70,7 @@ class Stability:
     def outages(self) -> dict[int, Outage]:
         """Those that are guarded, as the starting gains are stable after them, by their place among all."""
         every = dict(enumerate(single_outages(self.loop)))
-        return {k: each for k, each in every.items() if self._start.decay_after(k, each) >= -RESOLUTION_PER_S}
+        return {k: every[k] for k, decay in self._start.decays_after(every).items() if decay >= -RESOLUTION_PER_S}
 
     def floors(self, goal: Goal) -> Floors:
         floors = {"damping_ratio": goal.min_damping_ratio} if goal.min_damping_ratio else {}
@@ -92,7 +93,7 @@ class Stability:
     def outage_decays(self, parameters: Parameters) -> dict[int, float]:
         """The slowest rate of decay after each guarded outage."""
         analysis = self._analysis(parameters)
-        return {k: analysis.decay_after(k, outage) for k, outage in self.outages.items()}
+        return analysis.decays_after(self.outages)
 
     def weak_outages(self, parameters: Parameters) -> list[int]:
         """Those that should steer the steps from these gains, the weakest first."""
@@ -148,6 +149,7 @@ class _Analysis:
     def __init__(self, loop: ClosedLoop) -> None:
         self.loop, self.point = loop, start_point(loop)
         self._after: dict[int, Modes | None] = {}
+        self._decays: dict[int, float] = {}
 
     @cached_property
     def modes(self) -> Modes:
@@ -175,7 +177,15 @@ class _Analysis:
         return self._after[number]
 
     def decay_after(self, number: int, outage: Outage) -> float:
-        return -math.inf if (modes := self.after(number, outage)) is None else modes.decay_rates()[0].value
+        if number not in self._decays:
+            modes = self.after(number, outage)
+            self._decays[number] = -math.inf if modes is None else modes.decay_rates()[0].value
+        return self._decays[number]
+
+    def decays_after(self, outages: Mapping[int, Outage]) -> dict[int, float]:
+        return dict(
+            zip(outages, in_parallel([partial(self.decay_after, *each) for each in outages.items()]), strict=True)
+        )
 
 
 def _against(limit: str, outage: int | None, figures: list[LinearFigure], aim: float) -> list[Approach]:

@@ -10,6 +10,7 @@ from ofcjax.config.run import BAND_HZ
 from ofcjax.devices import fleet
 from ofcjax.devices.group import Devices
 from ofcjax.devices.third_order import Droop
+from ofcjax.ensemble.solve import is_detailed
 from ofcjax.errors import InputError
 from ofcjax.grid.case import BASE_MVA, SLACK, Case, bus_load
 from ofcjax.grid.names import Names
@@ -62,6 +63,7 @@ class Draft:
     step_mw: float
     step_shares: tuple[float, ...]  # of the step, at the first few of those buses
     infinite_bus: bool
+    costly: bool  # whether it has so many detailed units that the tuner should take fewer members
     notes: tuple[str, ...]
 
     @property
@@ -153,6 +155,7 @@ def draft_for(case: Case, devices: Devices) -> Draft:
         step_mw=step_mw,
         step_shares=step_shares,
         infinite_bus=infinite_bus,
+        costly=is_detailed(devices),
         notes=tuple(notes),
     )
 
