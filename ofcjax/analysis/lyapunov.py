@@ -48,6 +48,8 @@ def lyapunov(about: Point, states: State) -> Lyapunov:
         raise ValueError("W is defined for machines with xd above x'd")
     if not isinstance(loop.controller, PrimalDual | Centralized):
         raise ValueError("W is defined for primal-dual and centralized control")
+    if loop.limited_flows:
+        raise ValueError("W is not defined under limits on flows, which go beyond the paper")
     return _along(about, states)
 
 

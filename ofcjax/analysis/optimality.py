@@ -1,9 +1,12 @@
 """How far a dispatch is from the direct solution of the dispatch problem."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ofcjax.control import Units, economic_dispatch
+from ofcjax.control.dispatch import TolledCost
 from ofcjax.grid.case import BASE_MVA
 from ofcjax.solvers.compiled import jit
 
@@ -20,8 +23,9 @@ def least_cost_mw(units: Units, online: Online, total_mw: float) -> Megawatts:
 def excess_cost_percent(units: Units, online: Online, power_mw: Megawatts) -> float | None:
     """The cost above the least for the same total; None if the limits cannot give that total, or it costs nothing.
 
-    A dispatch that breaks a limit can cost less than the least.
+    A dispatch that breaks a limit can cost less than the least. The least pays no heed to limits on flows.
     """
+    units = dataclasses.replace(units, cost=units.cost.cost) if isinstance(units.cost, TolledCost) else units
     best_mw = least_cost_mw(units, online, online @ power_mw)
     cost, least = (online @ np.asarray(_costs(units, mw / BASE_MVA)) for mw in (power_mw, best_mw))
     return float(100 * (cost - least) / abs(least)) if least and np.isclose(best_mw.sum(), online @ power_mw) else None
