@@ -9,7 +9,7 @@ import os
 import re
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -72,24 +72,29 @@ def _programs(folder: Path) -> Iterator[tuple[str, Callable, Any, int]]:
         trips = stack(
             [study.events([{"kind": "generator-trip", "time_s": 1.0, "bus": bus}]) for bus in _generators(study)]
         )
-
-        def dip(loop: ofcjax.ClosedLoop, members: ofcjax.Events = members) -> Any:
-            return ofcjax.simulate_ensemble(loop, members, UNTIL_S).metrics.dip_hz.mean()
-
-        def gradient(loop: ofcjax.ClosedLoop) -> Any:
-            return jax.grad(lambda gains: dip(loop.with_controller(gains)))(loop.controller)
-
-        yield f"{MEMBERS} members of load steps, {grid}", dip, loop, steps
-        yield f"their gradient, {grid}", gradient, loop, steps
-        if grid != "new-england":
-            one = study.member(0).events()
+        yield f"{MEMBERS} members of load steps, {grid}", partial(_dip, members=members), loop, steps
+        if grid == "new-england":
             yield (
                 f"{MEMBERS} generator trips, {grid}",
-                lambda loop, trips=trips: dip(loop, trips),
+                partial(_dip, members=trips),
                 loop,
                 BLOCK * blocks_for(trips, UNTIL_S),
             )
-            yield f"one run, {grid}", lambda loop, one=one: ofcjax.simulate(loop, one, UNTIL_S).metrics, loop, 1
+            yield f"one run, {grid}", partial(_run, events=study.member(0).events()), loop, 1
+        else:
+            yield f"their gradient, {grid}", partial(_gradient, members=members), loop, steps
+
+
+def _run(loop: ofcjax.ClosedLoop, events: ofcjax.Events) -> Any:
+    return ofcjax.simulate(loop, events, UNTIL_S).metrics
+
+
+def _dip(loop: ofcjax.ClosedLoop, members: ofcjax.Events) -> Any:
+    return ofcjax.simulate_ensemble(loop, members, UNTIL_S).metrics.dip_hz.mean()
+
+
+def _gradient(loop: ofcjax.ClosedLoop, members: ofcjax.Events) -> Any:
+    return jax.grad(lambda gains: _dip(loop.with_controller(gains), members))(loop.controller)
 
 
 def _generators(study: ofcjax.Study) -> list[int]:
@@ -106,11 +111,13 @@ def launches(text: str) -> int:
     def within(name: str) -> int:
         total = 0
         for line in blocks[name].splitlines()[1:]:
-            operation = re.search(r" (while|conditional|call|fusion|custom-call|copy|sort)\(", line)
+            operation = re.search(
+                r" (while|conditional|call|fusion|custom-call|copy|sort)\(", line.partition("metadata=")[0]
+            )
             if operation and operation[1] in ("while", "conditional", "call"):
-                inner = re.search(r"(?:body=|to_apply=|branch_computations=\{)((?:%[\w.\-]+(?:, (?=%))?)+)", line)[1]
+                inner = " ".join(re.findall(r"(?:body|to_apply|calls|_computations?)=(\{.*?\}|\S+)", line))
                 turns = re.search(r'known_trip_count":\{"n":"(\d+)', line)
-                total += int(turns[1] if turns else 1) * max(within(each[1:]) for each in inner.split(", "))
+                total += int(turns[1] if turns else 1) * max(map(within, re.findall(r"%([\w.\-]+)", inner)))
             elif operation:
                 total += 1
         return total

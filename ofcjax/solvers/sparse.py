@@ -46,8 +46,9 @@ class Matrix(eqx.Module):
         return Matrix(diagonal[rows] * np.equal(rows, columns) - self.entries, self.sparsity)
 
     def dense(self) -> Inexact[Array, "n n"]:
-        places = self.sparsity
-        return jnp.zeros_like(self.entries, shape=(places.size,) * 2).at[places.rows, places.columns].set(self.entries)
+        places, empty = self.sparsity, jnp.zeros_like(self.entries, shape=(self.sparsity.size,) * 2)
+        # A GPU places complex numbers one at a time, unless it is told that no place comes twice.
+        return empty.at[places.rows, places.columns].set(self.entries, unique_indices=True)
 
     def on_host(self) -> scipy.sparse.csr_array:
         """In float64, and without the entries that are 0."""

@@ -71,8 +71,8 @@ class Network(eqx.Module):
 
     def admittance(self, branches: Complex[Array, "branch 2 2"], shunt: Complex[Array, " bus"]) -> Admittance:
         rows, _, entry = self.topology.entries
-        values = jax.ops.segment_sum(jnp.append(shunt, branches), entry, len(rows))
-        return Admittance(values.real, values.imag)
+        values = jnp.append(shunt, branches)  # a GPU would add up complex numbers one at a time
+        return Admittance(*(jax.ops.segment_sum(part, entry, len(rows)) for part in (values.real, values.imag)))
 
     def metered(self, branches: Complex[Array, "branch 2 2"], ends: Ends) -> Admittance | None:
         """For each of these ends, the admittances from its own voltage and then from the far one to its current."""
