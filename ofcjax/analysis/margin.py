@@ -6,6 +6,7 @@ is the loop gain. Its size is 1 where Re ℓ = −1/2, so those crossings are fo
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,13 @@ def delay_margin_s(point: Point) -> float | None:
 
 
 class Loci:
-    """The paths of the eigenvalues ℓ over all frequencies. `poles` are the loop's modes with no delay."""
+    """The paths of the eigenvalues ℓ over all frequencies. `poles` are the loop's modes with no delay.
 
-    def __init__(self, messages: MessageLoop, poles: Eigenvalues) -> None:
+    Unless the poles are `resolved`, which means all known, the interpolated paths may pass over a sharp resonance.
+    """
+
+    def __init__(self, messages: MessageLoop, poles: Eigenvalues, resolved: bool = True) -> None:
+        self.resolved = resolved
         self.messages, self.speeds = messages, _speeds(poles, messages.highest_speed)
         responses, places = np.array([messages.response(speed) for speed in self.speeds]), np.arange(len(self.speeds))
         self.values = np.linalg.eigvals(responses)
@@ -47,6 +52,12 @@ class Loci:
         self.fine = _joined(np.linalg.eigvals(CubicSpline(self.speeds, responses)(self.fine_speeds)))
 
     def delay_margin_s(self) -> float:
+        return min((float(_phase(value) / speed) for speed, value in self._crossings), default=math.inf)
+
+    @cached_property
+    def _crossings(self) -> list[tuple[float, complex]]:
+        """Each frequency at which a loop gain has the size 1, with its ℓ."""
+
         def ordered(speed: float) -> Eigenvalues:
             return np.sort_complex(np.linalg.eigvals(self.messages.response(speed)))
 
@@ -56,11 +67,11 @@ class Loci:
             np.append(self.speeds, grazing),
             np.vstack([np.sort_complex(self.values), *map(ordered, grazing)]),
         )
-        speeds, beyond, margin = np.sort(speeds), values[np.argsort(speeds)].real < -0.5, math.inf
+        speeds, beyond, found = np.sort(speeds), values[np.argsort(speeds)].real < -0.5, []
         for step, k in np.argwhere(np.diff(beyond, axis=0)):
             speed = brentq(lambda at, k=k: ordered(at)[k].real + 0.5, *speeds[step : step + 2], rtol=1e-8)
-            margin = min(margin, float(_phase(ordered(speed)[k]) / speed))
-        return margin
+            found.append((speed, ordered(speed)[k]))
+        return found
 
     def intrusions(self, delay_s: float, above: float) -> list[LinearFigure]:
         """Smooth figures, those `above` some value, of which one is positive if the margin is under `delay_s`.
@@ -82,6 +93,9 @@ class Loci:
             lesser = gain[at - 1 : at + 2, k] < haste[at - 1 : at + 2, k]
             share = None if peaks[at, k] and lesser[0] != lesser[2] else float(lesser[1])
             found.append(self._intrusion(self.fine_speeds[at], self.fine[at, k], delay_s, share))
+        if not self.resolved and all(each.value <= 0 for each in found):
+            late = [(speed, value) for speed, value in self._crossings if _phase(value) < delay_s * speed]
+            found += [self._intrusion(speed, value, delay_s, 0.0) for speed, value in late]
         return found
 
     def _intrusion(self, speed: float, near: complex, delay_s: float, share: float | None) -> LinearFigure:

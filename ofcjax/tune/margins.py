@@ -164,7 +164,7 @@ class _Analysis:
         """None if the loop is unstable with no delay."""
         messages = MessageLoop(self.point)
         modes = self.modes if getattr(self.loop.controller, "delay_s", None) is None else Modes(messages.undelayed)
-        return None if modes.growing() else Loci(messages, modes.values)
+        return None if modes.growing() else Loci(messages, modes.values, modes.complete)
 
     @cached_property
     def delay_margin_s(self) -> float:

@@ -206,3 +206,12 @@ def test_the_delay_margin_of_plain_consensus_is_the_textbook_one():
     """With the other terms of μ' made small, it is π/(2·k_mu·λ), where λ = 4 is the ring's largest eigenvalue."""
     study = study_of("load-steps", controller={"k_mu": 2.0, "k_z": 1e-3, "k_p": 1e-3, "tau": 1e-3})
     assert delay_margin_s(start_point(study.closed_loop())) == pytest.approx(np.pi / 16, rel=1e-3)
+
+
+def test_a_search_is_told_of_a_crossing_that_the_interpolated_paths_miss():
+    messages = MessageLoop(start_point(study_of("load-steps").closed_loop()))
+    loci = Loci(messages, Modes(messages.undelayed).values, resolved=False)
+    margin_s = loci.delay_margin_s()
+    loci.fine = np.full_like(loci.fine, 1e-3)
+    assert not loci.intrusions(0.99 * margin_s, -1)
+    assert max(each.value for each in loci.intrusions(2 * margin_s, -1)) == pytest.approx(np.log(2), abs=1e-4)

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ofcjax
 from ofcjax.analysis.linear import linearise, start_point
 from ofcjax.analysis.neutral import without_neutral_modes
+from ofcjax.ensemble.job import ROUTES
+from ofcjax.workflows.montecarlo import montecarlo
 from tests.study.support import DATA
 from tests.system.five_bus import event, five_bus
 
@@ -140,3 +142,17 @@ def test_the_variance_of_the_frequency_solves_the_lyapunov_equation():
 def test_a_faulty_event_is_refused(keys, message):
     with pytest.raises(ofcjax.InputError, match=message):
         five_bus(events=[keys])
+
+
+@pytest.mark.long
+def test_an_hour_of_one_second_samples_is_followed_alone_and_as_a_member(tmp_path):
+    time_s = np.arange(3601)
+    mw = 5 * np.sin(time_s / 40) + np.random.default_rng(0).normal(0, 0.5, len(time_s)) * (time_s > 0)
+    study = series(tmp_path, pd.DataFrame({"time_s": time_s, 30: mw}).to_csv(index=False))
+    study = study.updated({"run.until_s": 3600, "run.sample_s": 1, "ensemble": {"members": 2, "damping": 1}})
+    result, planned = study.run(), montecarlo(study)
+    (chunk,) = planned.chunks()
+    assert result.status == "ok" and (chunk.columns["path"] == ROUTES.index("fast")).all()
+    assert_allclose(chunk.columns["nadir_hz"], result.metrics["nadir_hz"], atol=1e-4, rtol=0)
+    generation = result.trajectory.p_elec_mw.sum(axis=1)
+    assert_allclose(generation - generation[0], mw, atol=0.5)  # but for the losses

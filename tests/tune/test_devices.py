@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from ofcjax import InputError, Study, load_study
+from ofcjax import InputError, Study, load_study, tune_gains
 from ofcjax.cli import main
 from ofcjax.tune.coordinates import Coordinates
 from ofcjax.tune.goal import Goal
@@ -108,3 +108,8 @@ def test_a_comparison_leaves_the_devices_alone():
     both = study().updated({"tune.parameters": ["k_p", "Droop.gain"], "tune.bounds.Droop.gain": [1, 50]})
     rivals, warnings = entrants(both, ["agc"], 5)
     assert rivals["primal-dual"].settings.tune.parameters == ["k_p"] and "Droop.gain" in warnings[0]
+
+
+def test_gains_are_tuned_under_a_deadband():
+    tuned = tune_gains(study().updated({"grid.deadband_hz": 0.017, "tune.steps": 10}))
+    assert tuned.holds and tuned.after["settling_s"] < 0.9 * tuned.before["settling_s"]
