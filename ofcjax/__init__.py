@@ -34,7 +34,8 @@ if TYPE_CHECKING:
     from ofcjax.system.events import Events
     from ofcjax.system.loop import ClosedLoop
     from ofcjax.system.members import simulate_ensemble
-    from ofcjax.system.simulate import Run, Status, simulate
+    from ofcjax.system.run import Run, Status
+    from ofcjax.system.simulate import simulate
 
 __all__ = [
     "AGC",
@@ -101,7 +102,8 @@ _HOMES = {
     "system.events": ("Events",),
     "system.loop": ("ClosedLoop",),
     "system.members": ("simulate_ensemble",),
-    "system.simulate": ("Run", "Status", "simulate"),
+    "system.run": ("Run", "Status"),
+    "system.simulate": ("simulate",),
 }
 
 

@@ -16,7 +16,7 @@ from ofcjax.ensemble.solve import PATHS, MemberSolver, Outcomes
 from ofcjax.errors import InputError
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.metrics import Metrics
-from ofcjax.system.simulate import Status
+from ofcjax.system.run import Status
 
 FAN_MEMBERS = 4096  # those whose frequency is kept; a percentile of so many is within about one of the truth
 

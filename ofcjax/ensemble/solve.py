@@ -23,7 +23,8 @@ from ofcjax.system.events import Events, LoadSteps, standardised
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.members import routes
 from ofcjax.system.metrics import Metrics, Response
-from ofcjax.system.simulate import Status, simulate
+from ofcjax.system.run import Status
+from ofcjax.system.simulate import simulate
 from ofcjax.system.varied import blocks_for, simulate_varied
 
 ADAPTIVE = 3  # the path of a member is this, or its level of refinement on the fast path, counted up to 2

@@ -9,7 +9,7 @@ from ofcjax.devices.fleet import FleetState
 from ofcjax.devices.group import Devices
 from ofcjax.results.timeline import Timeline
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.simulate import Run, Status
+from ofcjax.system.run import Run, Status
 
 
 def explain_failure(run: Run, loop: ClosedLoop, timeline: Timeline) -> str:

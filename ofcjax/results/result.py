@@ -22,7 +22,7 @@ from ofcjax.store.netcdf import Variable, write_netcdf
 from ofcjax.store.summary import FORMAT_VERSION
 from ofcjax.store.tables import write_csv
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.simulate import Run, Status
+from ofcjax.system.run import Run, Status
 from ofcjax.system.trajectory import Trajectory
 
 # The columns of trajectory.csv after the time. New ones go at the end.

@@ -6,6 +6,7 @@ decides that program: the function, its static arguments, the shapes, this packa
 
 import functools
 import hashlib
+import importlib.metadata
 import io
 import os
 import pickle
@@ -21,7 +22,6 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any, Literal, TypeVar
 
-import diffrax
 import equinox as eqx
 import jax
 import jaxlib
@@ -34,8 +34,8 @@ from ofcjax.solvers import inner
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_LIBRARIES = (jax, jaxlib, eqx, diffrax, np, scipy)
-_KNOWN_CODE = {"ofcjax", "builtins", "copyreg", *(library.__name__ for library in _LIBRARIES)}
+_LIBRARIES = (jax, jaxlib, eqx, np, scipy)
+_KNOWN_CODE = {"ofcjax", "builtins", "copyreg", "diffrax", *(library.__name__ for library in _LIBRARIES)}
 
 
 Effort = Literal["least", "some", "full"]
@@ -202,7 +202,8 @@ def _installation() -> bytes:
         processor += "".join(line for line in lines if line.startswith(("model name", "flags", "Features")))
     except OSError:
         processor += platform.processor() + platform.node()
-    digest = hashlib.sha256(repr((sys.version, processor, [each.__version__ for each in _LIBRARIES])).encode())
+    versions = [each.__version__ for each in _LIBRARIES], importlib.metadata.version("diffrax")
+    digest = hashlib.sha256(repr((sys.version, processor, versions)).encode())
     for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.digest()

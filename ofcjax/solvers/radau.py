@@ -6,19 +6,18 @@ solve, and is of order five in J·y and two in N. The algebraic unknowns follow 
 them there is also a first-order error, of the size of N squared.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
 from operator import add
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ofcjax.solvers.dae import Vector, unmoved
+from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.lanes import stored
 from ofcjax.solvers.lu import Factors, factor
 from ofcjax.solvers.sparse import Matrix
@@ -154,25 +153,6 @@ _product.defvjp(
 )
 
 
-class BatchTerm(diffrax.AbstractTerm):
-    """A batch of DAEs with one mass matrix. `watch` gives the outputs whose whole course is wanted."""
-
-    residual: Callable[[Batch], Batch]
-    limit: Callable[[Batch], Batch]
-    watch: Callable[[Batch], Float[Array, "signal member"]]
-    mass: Vector
-    influence: Float[Array, "signal n"]  # how far a unit impulse in each equation moves each output, roughly
-
-    def vf(self, t: Any, y: "BatchState", args: Any) -> Batch:
-        return self.residual(y.y)
-
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
-        return t1 - t0
-
-    def prod(self, vf: Batch, control: Any) -> Batch:
-        return vf * control
-
-
 class StepOutput(NamedTuple):
     """The watched outputs over one step: its length, their values at its end, and their slopes at both ends."""
 
@@ -183,62 +163,3 @@ class StepOutput(NamedTuple):
     guessed: Float[
         Array, "signal member"
     ]  # the influence of the remainder's extrapolated trend, on those that have one
-
-
-class BatchState(NamedTuple):
-    """What one step hands to the next. Each member has its own time left, and stops when that is used up."""
-
-    y: Batch
-    expected: Batch  # what F(y) would be, had the remainder stood still over the last step
-    unlimited: Batch  # y before the last step put it back within its limits
-    left_s: Float[Array, " member"]
-    output: StepOutput
-
-    @classmethod
-    def start(cls, term: BatchTerm, y: Batch, length_s: Float[Array, " member"]) -> "BatchState":
-        value = term.watch(y)
-        output = StepOutput(0 * length_s, value, 0 * value, 0 * value, 0 * value[: len(term.influence)])
-        return cls(y, term.residual(y), y, length_s, output)
-
-
-class SharedRadau(diffrax.AbstractSolver):
-    """Advances a `BatchState` by the propagator's step for each unit of diffrax's time.
-
-    The start need not meet the constraints: the method is L-stable, and the first step puts it on them.
-    """
-
-    propagator: Propagator
-    last_step_s: Float[Array, ""]  # of the step before the first, over which the remainder's trend was seen
-
-    term_structure: ClassVar = BatchTerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-
-    def order(self, terms: Any) -> int:
-        return 2
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: BatchState, args: Any) -> Array:
-        return self.last_step_s
-
-    def func(self, terms: Any, t0: Any, y0: BatchState, args: Any) -> Batch:
-        return terms.vf(t0, y0, args)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: BatchState, args: Any, solver_state: Array, made_jump: Any
-    ) -> tuple:
-        dae: BatchTerm = terms.term  # diffeqsolve wraps it
-        step_s = self.propagator.step_s
-        rate = dae.residual(y0.y)
-        # A rate that a limit has just cut to 0 has no trend. Extrapolated, it would bounce off the limit for ever.
-        free = unmoved(y0.y, y0.unlimited)
-        lead = jnp.where(free & (y0.left_s > 0), rate - y0.expected, 0) * (step_s / solver_state / 2)
-        length_s = jnp.minimum(y0.left_s, step_s)
-        s = jnp.where(length_s < step_s, length_s / step_s, 1)
-        cubic = self.propagator(rate + lead, whole=((s == 0) | (s == 1)).all())
-
-        y = dae.limit(unlimited := y0.y + cubic.at(s))
-        value, slope = jax.linearize(dae.watch, y)
-        first, last = slope(cubic.known(0)) / step_s, slope(cubic.slope(s)) / step_s
-        expected = (dae.mass / step_s)[:, None] * cubic.known(2) - lead
-        output = StepOutput(length_s, value, first, last, jax.lax.stop_gradient(dae.influence @ lead))
-        y1 = BatchState(y, expected, unlimited, y0.left_s - length_s, output)
-        return y1, None, {"y0": y0, "y1": y1}, step_s, diffrax.RESULTS.successful

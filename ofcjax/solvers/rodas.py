@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ofcjax.solvers.dae import DAETerm, Line, Vector, unmoved
+from ofcjax.solvers.dae import Line, Vector, unmoved
 from ofcjax.solvers.jacobian import linearise
 from ofcjax.solvers.lanes import last_under_vmap
 from ofcjax.solvers.lu import factor
+from ofcjax.solvers.term import DAETerm
 
 
 def _below_diagonal(*rows: list[float]) -> np.ndarray:

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,8 +19,7 @@ from jaxtyping import Array, Float, Int
 from ofcjax.config.run import BAND_HZ
 from ofcjax.solvers.compiled import jit, jit_fully
 from ofcjax.solvers.lanes import map_last
-from ofcjax.solvers.radau import DENSE_UP_TO, Batch, BatchState, BatchTerm, Propagator, SharedRadau, Slopes, StepOutput
-from ofcjax.solvers.stepping import EqualSteps, EveryStep
+from ofcjax.solvers.radau import DENSE_UP_TO, Batch, Propagator, Slopes, StepOutput
 from ofcjax.system.added_load import AddedLoad, stepped_load
 from ofcjax.system.conditions import Conditions, conditions_at, with_load
 from ofcjax.system.equations import Equations
@@ -160,6 +158,8 @@ def _integrate(
     schedule: StepSchedule, added: AddedLoad, y: Batch, length_s: Array
 ) -> tuple[Batch, tuple[StepOutput, Array]]:
     """From one event of each member to its next."""
+    from ofcjax.solvers.shared_radau import BatchState, BatchTerm, SharedRadau, take_steps  # see `solvers.term`
+
     equations, shared = schedule.equations, schedule.conditions
     residual = map_last(lambda y, added: equations.residual(y, with_load(equations.loop, shared, added)))
     term = BatchTerm(
@@ -172,21 +172,7 @@ def _integrate(
 
     def block(state: BatchState, rungs: Array) -> tuple[BatchState, StepOutput]:
         propagator = jax.tree.map(lambda x: x[rungs[1]], schedule.propagators)
-        saves = diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(steps=True, fn=lambda t, state, args: state.output)
-        end, outputs = diffrax.diffeqsolve(
-            term,
-            SharedRadau(propagator, schedule.propagators.step_s[rungs[0]]),
-            t0=0.0,
-            t1=float(BLOCK),
-            dt0=None,
-            y0=state,
-            saveat=diffrax.SaveAt(subs=saves),
-            stepsize_controller=EqualSteps(),
-            max_steps=BLOCK,
-            adjoint=EveryStep(),
-            throw=False,
-        ).ys
-        return jax.tree.map(lambda x: x[0], end), outputs
+        return take_steps(term, SharedRadau(propagator, schedule.propagators.step_s[rungs[0]]), state, BLOCK)
 
     def idle(state: BatchState, rungs: Array) -> tuple[BatchState, StepOutput]:
         output = state.output._replace(length_s=state.left_s)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,13 +15,16 @@ from ofcjax.control.base import Measurements, PerGenerator
 from ofcjax.devices import fleet
 from ofcjax.devices.fleet import FleetState, PerMachine, Rest, Surroundings, Wiring
 from ofcjax.grid.interfaces import ends_of, summing
-from ofcjax.solvers.dae import DAETerm, Vector
+from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.indexing import put, take
 from ofcjax.system.added_load import AddedLoad, Time, moving_load
 from ofcjax.system.conditions import Conditions, with_load
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.network import Admittance, PerBus
+
+if TYPE_CHECKING:
+    from ofcjax.solvers.term import DAETerm
 
 
 class State(NamedTuple):
@@ -173,8 +176,10 @@ class Equations(eqx.Module):
         buses = self.loop.network.topology.buses
         return np.concatenate([np.flatnonzero(self.loop.algebraic_angles), buses + np.arange(buses + 1)])
 
-    def term(self, conditions: Conditions, moving: Events | None = None, start_s: Time = 0.0) -> DAETerm:
+    def term(self, conditions: Conditions, moving: Events | None = None, start_s: Time = 0.0) -> "DAETerm":
         """With the load that these events move, on a clock that reads 0 at `start_s`."""
+        from ofcjax.solvers.term import DAETerm  # which says why only now
+
         # The complex arrays are unused here, and diffrax warns of them.
         real = eqx.filter(self, lambda leaf: eqx.is_array(leaf) and jnp.iscomplexobj(leaf), inverse=True)
         residual, limit = (eqx.Partial(method, conditions=conditions) for method in (real.residual, real.limit))

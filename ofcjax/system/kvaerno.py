@@ -9,8 +9,9 @@ import numpy as np
 import optimistix
 from jaxtyping import Array
 
-from ofcjax.solvers.dae import DAETerm, Vector
+from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.stepping import ErrorControl
+from ofcjax.solvers.term import DAETerm
 from ofcjax.system.conditions import Conditions, with_load
 from ofcjax.system.equations import Equations
 from ofcjax.system.settle import common_drift, settle

@@ -16,7 +16,8 @@ from ofcjax.system.batch import Ladder, ladder_for, on_own_device, simulate_batc
 from ofcjax.system.equations import Equations
 from ofcjax.system.events import FAULTS, Events, stack
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.simulate import Run, Status, as_array, check_run, sample_times, simulate
+from ofcjax.system.run import Run, Status
+from ofcjax.system.simulate import as_array, check_run, sample_times, simulate
 from ofcjax.system.stepwise import BatchRun
 from ofcjax.system.trajectory import Trajectory, trajectory_of
 from ofcjax.system.validity import check_events, valid

@@ -16,7 +16,8 @@ from ofcjax.system.batch import Ladder, ladder_for, on_own_device, simulate_batc
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.parameters import Parameters, replaced
-from ofcjax.system.simulate import Status, simulate
+from ofcjax.system.run import Status
+from ofcjax.system.simulate import simulate
 from ofcjax.system.varied import blocks_for, simulate_varied
 from ofcjax.tune.figures import FIGURES, Figures, smooth_figures, true_figures
 from ofcjax.tune.parallel import in_parallel

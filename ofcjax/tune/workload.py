@@ -19,7 +19,7 @@ from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.members import routes
 from ofcjax.system.metrics import Metrics
 from ofcjax.system.parameters import Parameters, replaced
-from ofcjax.system.simulate import Status
+from ofcjax.system.run import Status
 from ofcjax.tune.figures import FIGURES, SETTLING_TIMES, Figures, true_figures, unsettled
 
 TIGHT_TOLERANCE = 1e-5

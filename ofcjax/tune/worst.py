@@ -17,7 +17,7 @@ from ofcjax.config.run import BAND_HZ
 from ofcjax.errors import InputError
 from ofcjax.system.events import Events, LoadSteps
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.simulate import Status
+from ofcjax.system.run import Status
 from ofcjax.tune.figures import FIGURES
 from ofcjax.tune.gradient import adaptive_gradient
 

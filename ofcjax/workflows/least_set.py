@@ -17,7 +17,8 @@ from ofcjax.errors import InputError, megawatts
 from ofcjax.grid.case import BASE_MVA
 from ofcjax.study.study import Study
 from ofcjax.system.curve import Curve
-from ofcjax.system.simulate import Status, simulate
+from ofcjax.system.run import Status
+from ofcjax.system.simulate import simulate
 from ofcjax.system.start import unmet
 from ofcjax.tune.parallel import in_parallel
 

@@ -17,15 +17,14 @@ from tests.study.support import FIVE_BUS, event, write
 
 ENSEMBLE = '[ensemble]\nmembers = 3\n[[ensemble.events]]\nkind = "load-step"\nmw = { low = 1, high = 5 }\n'
 
-# Whatever holds an integration must be traced in the first process, and in no later one.
+# Whatever holds an integration must be traced in the first process. No later one even imports diffrax.
 COMMANDS = """
 import sys
-import diffrax
 from ofcjax.cli import main
 
 study, out, *changes = sys.argv[1:]
 if out.endswith("again"):
-    diffrax.diffeqsolve = None
+    sys.modules["diffrax"] = None
 sys.exit(max(main([name, study, "--out", f"{out}/{name}", "--debug", *changes]) for name in ("simulate", "montecarlo")))
 """
 

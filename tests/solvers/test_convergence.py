@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 
 from ofcjax.devices.blocks import clip, limited_lag
-from ofcjax.solvers.dae import DAETerm
 from ofcjax.solvers.jacobian import linearise
-from ofcjax.solvers.radau import BatchState, BatchTerm, Propagator, SharedRadau, Slopes
+from ofcjax.solvers.radau import Propagator, Slopes
 from ofcjax.solvers.rodas import Rodas5P
+from ofcjax.solvers.shared_radau import BatchState, BatchTerm, SharedRadau
 from ofcjax.solvers.stepping import EqualSteps, ErrorControl
+from ofcjax.solvers.term import DAETerm
 
 MASS = np.array([1.0, 2.0, 0.0])
 END = 2.0

@@ -1,0 +1,49 @@
+"""What a run is given, and what it gives."""
+
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int
+
+from ofcjax.system.equations import State
+from ofcjax.system.events import Events
+from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.metrics import Metrics, Response
+from ofcjax.system.trajectory import Trajectory
+
+
+class Inputs(NamedTuple):
+    loop: ClosedLoop
+    events: Events
+    until_s: Any
+    times: Any  # of the samples
+    band_hz: Any
+    tolerance: Any
+
+
+class Status(enum.IntEnum):
+    """How a run ended."""
+
+    OK = 0
+    LOSS_OF_SYNCHRONISM = 1  # two machines of one island drifted 180° further apart while they were joined
+    COLLAPSE = 2  # no voltage satisfies the equations
+    TOO_MANY_STEPS = 3  # the solver used up `max_steps`
+    INVALID_INPUT = 4  # under `jit`: an event or a parameter is impossible, so the metrics mean nothing
+    INACCURATE = 5  # in `simulate_ensemble`: the fast path's estimate of its error is too large, or it broke down
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+
+class Run(eqx.Module):
+    """The result of `simulate`. After a failure, the metrics describe the part that was computed."""
+
+    status: Int[Array, "*member"]  # a `Status`
+    end_s: Float[Array, "*member"]  # `until_s`, or the time of the failure
+    metrics: Metrics
+    response: Response
+    final: State  # at `end_s`
+    steps: Int[Array, "*member"]
+    trajectory: Trajectory | None  # only when `sample_s` is given
