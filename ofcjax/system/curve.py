@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ofcjax.solvers.extremes import larger, largest, smaller
+
 _LOOKS = 17  # points at which one piece is inspected for a crossing
 
 
@@ -46,11 +48,8 @@ class Curve(NamedTuple):
 
     def range(self) -> tuple[Float[Array, "*signal piece"], Float[Array, "*signal piece"]]:
         """The least and the greatest value on each piece."""
-        (first, second), end = map(self.at, self._turns()), self.at(1.0)
-        return (
-            jnp.minimum(jnp.minimum(self.c0, end), jnp.minimum(first, second)),
-            jnp.maximum(jnp.maximum(self.c0, end), jnp.maximum(first, second)),
-        )
+        candidates = self.c0, self.at(1.0), *map(self.at, self._turns())
+        return smaller(*candidates), larger(*candidates)
 
     def travel(self) -> Float[Array, ""]:
         """The distance that all the signals cover, up and down."""
@@ -67,13 +66,13 @@ class Curve(NamedTuple):
     def magnitude(self) -> Float[Array, " piece"]:
         """The greatest absolute value of any signal on each piece."""
         low, high = self.range()
-        return jnp.atleast_2d(jnp.maximum(-low, high)).max(axis=0)
+        return largest(jnp.atleast_2d(larger(-low, high)), 0)
 
     def last_beyond(self, band: Float[Array, ""] | float) -> Float[Array, ""]:
         """The last moment at which a signal is outside ±band: −∞ if never, and ∞ if one still is at the end."""
         last = jnp.where(self.magnitude() > band, jnp.arange(len(self.start_s)), -1).max()
         piece = self._piece(last[None])
-        excess = jnp.atleast_2d(jnp.abs(piece.at(jnp.linspace(0, 1, _LOOKS)))).max(axis=0) - band
+        excess = largest(jnp.atleast_2d(jnp.abs(piece.at(jnp.linspace(0, 1, _LOOKS)))), 0) - band
         # An excursion too brief to be seen by any look ends, near enough, at the look that came closest.
         look = jnp.maximum(jnp.where(excess > 0, jnp.arange(_LOOKS), -1).max(), jnp.argmax(excess))
         before, after = excess[look], excess[jnp.minimum(look + 1, _LOOKS - 1)]

@@ -13,6 +13,7 @@ from ofcjax.control.primal_dual import PrimalDualState
 from ofcjax.grid.case import BASE_MVA
 from ofcjax.grid.interfaces import ends_of
 from ofcjax.solvers.dae import Vector
+from ofcjax.solvers.extremes import larger, largest
 from ofcjax.solvers.indexing import take
 from ofcjax.system.conditions import Conditions
 from ofcjax.system.curve import Curve
@@ -75,7 +76,7 @@ def watch(equations: Equations, y: Vector, conditions: Conditions) -> Float[Arra
         return watched
     own = equations.island_means(signals.speed, conditions)[loop.network.topology.machine_bus] / (2 * math.pi)
     counted = jnp.append(deviation, jnp.where(conditions.parts.others > 0, own, deviation))
-    return jnp.append(watched, jnp.stack([counted.min(), counted.max()]))
+    return jnp.append(watched, jnp.stack([-largest(-counted), largest(counted)]))
 
 
 def flow_signals(loop: ClosedLoop) -> slice:
@@ -139,17 +140,18 @@ def measure(equations: Equations, response: Response, band_hz: Array | float) ->
     loop, islands, deviation = equations.loop, response.islands_hz, response.judged_hz
     each = [response.deviation_hz] + ([] if islands is None else [islands.signals(0), islands.signals(1)])
     low, high = deviation.range()
+    below, above = larger(0.0, largest(-low)), larger(0.0, largest(high))
     lasted_s = deviation.start_s[-1] + deviation.length_s[-1]
     mean_square = response.deviation_hz.integral_of_square() / jnp.where(lasted_s > 0, lasted_s, 1)
     metrics = Metrics(
-        nadir_hz=loop.frequency_hz + jnp.minimum(low.min(), 0),
-        peak_hz=loop.frequency_hz + jnp.maximum(high.max(), 0),
-        rocof_hz_per_s=jnp.stack([_largest_change(curve) for curve in each]).max() / ROCOF_WINDOW_S,
+        nadir_hz=loop.frequency_hz - below,
+        peak_hz=loop.frequency_hz + above,
+        rocof_hz_per_s=larger(*map(_largest_change, each)) / ROCOF_WINDOW_S,
         settling_s=settling_s(deviation, band_hz),
         dispatch_settling_s=None,
         ramp_mw_per_s=None,
         limit_excess_mw=None,
-        dip_hz=jnp.maximum(jnp.maximum(-low.min(), high.max()), 0),
+        dip_hz=larger(above, below),
         rms_hz=(mean_square > 0) * jnp.sqrt(jnp.where(mean_square > 0, mean_square, 1)),
         mileage_mw=None,
         flow_excess_mw=None,
@@ -159,7 +161,7 @@ def measure(equations: Equations, response: Response, band_hz: Array | float) ->
     flows, flow_mw = loop.units.flows, response.flow_mw
     return metrics._replace(
         dispatch_settling_s=settling_s(response.dispatch_error_mw, DISPATCH_BAND_MW),
-        ramp_mw_per_s=response.power_mw.derivative().magnitude().max(),
+        ramp_mw_per_s=largest(response.power_mw.derivative().magnitude()),
         limit_excess_mw=_excess(response.power_mw, loop.units.minimum, loop.units.maximum),
         mileage_mw=response.power_mw.travel(),
         flow_excess_mw=_excess(flow_mw, flows.minimum, flows.maximum) if flows and flow_mw else None,
@@ -168,9 +170,7 @@ def measure(equations: Equations, response: Response, band_hz: Array | float) ->
 
 def _excess(curve_mw: Curve, minimum: Array, maximum: Array) -> Array:
     low, high = curve_mw.range()
-    return jnp.maximum(
-        jnp.maximum(high.max(axis=1) - BASE_MVA * maximum, BASE_MVA * minimum - low.min(axis=1)).max(), 0
-    )
+    return larger(largest(larger(largest(high, 1) - BASE_MVA * maximum, BASE_MVA * minimum + largest(-low, 1))), 0.0)
 
 
 def _largest_change(curve: Curve) -> Array:
@@ -183,4 +183,4 @@ def _largest_change(curve: Curve) -> Array:
 
     ends = jnp.concatenate([curve.start_s + ROCOF_WINDOW_S, curve.start_s + curve.length_s])
     best = jnp.argmax(change(ends))
-    return change(ends[best] + np.linspace(-0.1, 0.1, 41).round(9)).max()
+    return largest(change(ends[best] + np.linspace(-0.1, 0.1, 41).round(9)))

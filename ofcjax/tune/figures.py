@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ofcjax.solvers.extremes import larger, largest
 from ofcjax.system.curve import Curve
 from ofcjax.system.metrics import DISPATCH_BAND_MW, Metrics, Response
 
@@ -58,7 +59,7 @@ def smooth_figures(metrics: Metrics, response: Response, band_hz: Any, sharpness
 def _smooth_ramp(power_mw: Curve, exponent: Any) -> Float[Array, ""]:
     """A norm of the units' steepest ramps. Good gains make those about equal, and there their maximum has kinks."""
     low, high = power_mw.derivative().range()
-    steepest = jnp.maximum(-low, high).max(axis=1)
+    steepest = largest(larger(-low, high), 1)
     return jnp.exp(jax.nn.logsumexp(exponent * jnp.log(steepest + 1e-12)) / exponent)
 
 
@@ -68,7 +69,7 @@ def smooth_settling(curve: Curve, band: Any, first_event_s: Any, sharpness: Any)
     An instant counts as r/(1 + r), where r = (that deviation / band)^sharpness. This tends to the settling time as
     the sharpness grows. Unlike a sigmoid of the difference, it keeps a slope far outside the band.
     """
-    squares = jnp.stack([jnp.atleast_2d(curve.at(s) ** 2).max(axis=0) for s in _LOOKS.tolist()], axis=1).ravel()
+    squares = jnp.stack([largest(jnp.atleast_2d(curve.at(s) ** 2), 0) for s in _LOOKS.tolist()], axis=1).ravel()
     # Differentiating cummax itself would unroll a tree of scans. Only the place of each maximum is needed.
     fixed, places = jax.lax.stop_gradient(squares), jnp.arange(len(squares))
     records = jnp.where(fixed >= jax.lax.cummax(fixed, reverse=True), places, places[-1])

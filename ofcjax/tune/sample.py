@@ -1,5 +1,6 @@
 """The objective and the limits as smooth functions of the gains, estimated from a few of the training members."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -48,6 +49,8 @@ class Sample:
         self._in_excess = factors * problem.excess_weights(trial.figures)[chosen]
         self._objective, self._excess = problem.objective(trial.figures), problem.aimed_excess(trial)
         self._first, margins = self._evaluate(progress.x)
+        if self._first.failed.all() and not trial.failed[chosen].all():
+            warnings.warn("no member gave a finite gradient, so the search cannot improve these gains", stacklevel=1)
         self.start = self._local(progress.x, self._first, margins)
 
     def at(self, x: Vector) -> Local | None:

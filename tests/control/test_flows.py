@@ -70,13 +70,15 @@ def test_check_finds_the_equilibrium_on_the_limit_and_its_delay_margin():
 
 @pytest.mark.long
 def test_members_and_the_tuner_hold_a_limit():
-    drawn = {"members": 8, "events": [{"kind": "load-step", "buses": [30], "mw": {"low": 10, "high": 20}}]}
+    # After a step the flow jumps, and no gain changes that excess. Under a ramp the controller has time to act.
+    ramps = {"kind": "load-ramp", "buses": [30], "mw": {"low": 10, "high": 20}, "duration_s": 10.0}
+    drawn = {"members": 8, "events": [ramps]}
     study = limited((), max_mw=140.0).updated({"ensemble": drawn, "run.until_s": 40.0})
     table = ofcjax.run_ensemble(study)
     expected = [study.member(k).run().metrics["flow_excess_mw"] for k in range(3)]
     assert_allclose(table["flow_excess_mw"][:3], expected, atol=0.3)
     tuned = ofcjax.tune_gains(study.updated({"tune": {"steps": 6, "weights": {"flow_excess_mw": 1}}}))
-    assert tuned.parameters["k_flow"] != 1 and tuned.after["flow_excess_mw"] < tuned.before["flow_excess_mw"]
+    assert tuned.parameters["k_flow"] > 1 and tuned.after["flow_excess_mw"] < 0.95 * tuned.before["flow_excess_mw"]
 
 
 @pytest.mark.parametrize(
