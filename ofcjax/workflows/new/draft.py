@@ -84,13 +84,17 @@ class Draft:
         a = rounded(_PATTERN_A * _PATTERN_MVA / self.size)
         return Costs(a, np.round(_PATTERN_PRICE - a * self.power, 7), invented=True)
 
-    def gains(self, costs: Costs, pace: float) -> Gains:
-        """The pattern's gains, scaled to these units. A `pace` under 1 makes the control gentler."""
+    def gains(self, costs: Costs, pace: float, haste: float) -> Gains:
+        """The pattern's gains, scaled to these units.
+
+        A `pace` under 1 makes the control gentler. A `haste` under 1 slows the units' agreement on a price, which then
+        bears a longer delay.
+        """
         scale = self.size / _PATTERN_MVA * pace * np.clip(_PATTERN_SHARE / self.share, 1, _MOST_BOOST)
         # The cost scale makes the units as stiff in all, against a change of price, as so many of the pattern's.
         cost_scale = self._power_per_price(costs) / BASE_MVA * _PATTERN_CURVATURE / scale.sum()
         tau = np.minimum(scale, 1 / (cost_scale * costs.a * BASE_MVA))
-        return Gains(*map(rounded, (cost_scale, scale, 1 / scale, scale.mean(), 1 / scale, tau)))
+        return Gains(*map(rounded, (cost_scale, scale, haste / scale, haste * scale.mean(), 1 / scale, tau)))
 
     def _power_per_price(self, costs: Costs) -> float:
         """MW for each unit of price, over the load step. Units that stay on a limit add nothing."""

@@ -10,6 +10,8 @@ import jinja2
 import numpy as np
 import tomlkit
 
+from ofcjax.analysis.linear import start_point
+from ofcjax.analysis.margin import delay_margin_s
 from ofcjax.analysis.modes import unstable_start
 from ofcjax.analysis.names import listed
 from ofcjax.config.grid import ExcitationSection, GridSection
@@ -22,12 +24,15 @@ from ofcjax.grid.topology import name_buses
 from ofcjax.study.grid import inverter_fuels_in, read_grid
 from ofcjax.study.study import Study
 from ofcjax.study.writing import route
+from ofcjax.tune.margins import USUAL_DELAY_MARGIN_S
 from ofcjax.workflows.new.draft import Costs, Draft, draft_for, rounded
 
 _RESTORED = 0.02  # of the largest deviation: the most that may remain over the last tenth of the run
 _SMALLER = 5  # divides the load step, for a grid that cannot bear the first
 _CLEARLY = 1.5  # times the settling band: the least dip of a useful study
 _LONGER = 4  # times the first length of run, for a grid that is stable but slow
+_SLOWINGS = 3  # the most times that the agreement on a price is slowed
+_SPARE = 1.25  # times the usual delay margin: what each of those aims at
 
 
 class Plan(NamedTuple):
@@ -40,9 +45,11 @@ class Plan(NamedTuple):
     loads: str | None = None
     k_v: float | None = None
     band_hz: float | None = None
+    haste: float = 1.0
 
     def __str__(self) -> str:
         changes = [f"loads of constant {self.loads}"] * bool(self.loads) + [f"k_v = {self.k_v}"] * bool(self.k_v)
+        changes += [f"k_mu and k_z at {100 * self.haste:.2g} %"] * (self.haste < 1)
         costs = "invented costs" if self.costs.invented else "the case's costs"
         return listed([f"gains at {100 * self.pace:g} %", costs, *changes, f"a step of {self.step_mw:g} MW"])
 
@@ -100,9 +107,12 @@ def new(keys: Mapping[str, Any], path: Path, simulate: bool, warn: Tell, note: T
     units = f"control of {listed([f'G{label}' for label in draft.labels])}"
     note(f"Read {len(case.buses.number):,} buses and {len(case.generators.bus):,} generators, and chose {units}.")
 
+    def source(plan: Plan) -> Source:
+        return Source(path, _text(draft, plan, grid, None))
+
     def attempt(plan: Plan, *tests: Test) -> Trial:
         note(f"Trying {plan}.")
-        trial = _try(plan, Source(path, _text(draft, plan, grid, None)), tests, note)
+        trial = _try(plan, source(plan), tests, note)
         if trial.fault:
             note(f"  No: {trial.fault}.")
         if trial.outcome == Outcome.BROKE_DOWN and plan.step_mw == draft.step_mw:
@@ -131,6 +141,13 @@ def new(keys: Mapping[str, Any], path: Path, simulate: bool, warn: Tell, note: T
     ):
         warn(f"whatever the gains, {best.fault}. It grows too slowly to end this run; check the data.")
         best = ran
+    if best.outcome <= Outcome.SLOW:
+        note("  Finding its delay margin.")
+        plan = _with_margin(best.plan, lambda plan: Study(source(plan)))
+        if plan and plan is not best.plan and (slower := attempt(plan, *tests)).outcome <= Outcome.SLOW:
+            best = slower
+        if plan is not best.plan:
+            warn(f"these gains bear less than {USUAL_DELAY_MARGIN_S:g} s of delay on the links; `check` says how much")
     if best.outcome == Outcome.SLOW:
         longer = best.plan._replace(until_s=_LONGER * best.plan.until_s)
         best = min(best, attempt(longer, _restoration), key=_rank)
@@ -146,6 +163,18 @@ def new(keys: Mapping[str, Any], path: Path, simulate: bool, warn: Tell, note: T
     place = name_buses(np.array(draft.step_buses[: len(draft.step_shares)]))
     summary = f"{units}, against a step of {best.plan.step_mw:g} MW at {place}"
     return Starter(_text(draft, best.plan, grid, path.parent), summary, best.fault)
+
+
+def _with_margin(plan: Plan, study_of: Callable[[Plan], Study]) -> Plan | None:
+    """The plan, slowed if need be until it has the delay margin that the tuner keeps. None if that does not help."""
+    for _ in range(_SLOWINGS + 1):
+        margin_s = delay_margin_s(start_point(study_of(plan).closed_loop()))
+        if margin_s is None or margin_s >= USUAL_DELAY_MARGIN_S:
+            return plan
+        if not margin_s:
+            break
+        plan = plan._replace(haste=plan.haste * margin_s / (_SPARE * USUAL_DELAY_MARGIN_S))
+    return None
 
 
 def _faint(trial: Trial) -> float | None:
@@ -232,7 +261,7 @@ def _text(draft: Draft, plan: Plan, grid: GridSection, folder: Path | None) -> s
         units=units,
         steps=zip(draft.step_buses, rounded(plan.step_mw * np.array(draft.step_shares), 4), strict=False),
         links=[[end if ":" in end else int(end) for end in link] for link in draft.links],
-        gains=draft.gains(plan.costs, plan.pace),
+        gains=draft.gains(plan.costs, plan.pace, plan.haste),
     )
 
 
