@@ -61,6 +61,13 @@ def _loaded(raw: Path, dyr: Path) -> Any:
     stored = dict(zip(system.Bus.idx.v, system.Bus.v0.v, strict=True))
     for generators in (system.PV, system.Slack):
         generators.v0.v[:] = [stored[at] for at in generators.bus.v]
+    # ANDES takes IEEEG1's limits on the valve's speed in p.u. of the system's base, not of the machine's.
+    governors, mva = (
+        system.IEEEG1,
+        {idx: s for m in (system.GENCLS, system.GENROU) for idx, s in zip(m.idx.v, m.Sn.v, strict=True)},
+    )
+    for limit in (governors.UO, governors.UC):
+        limit.v[:] = [each * mva[syn] / system.config.mva for each, syn in zip(limit.v, governors.syn.v, strict=True)]
     return system
 
 

@@ -12,11 +12,12 @@ from ofcjax.cli import terminal
 _LOG_EVERY_S = 10
 _USUAL_STEPS = 60  # in which a search converges
 _FINISH_STEPS = 5  # the confirmation and the report take about as long as so many steps
+_TIMED = 3  # steps, after which their pace replaces the guess
 _RECENT = 12  # steps, whose pace gives the estimate
 
 
 class Countdown:
-    """The time left is a guess until some steps have been timed, and from then on follows their pace."""
+    """The time left is a guess until some steps have been timed, and is left out if that runs out."""
 
     def __init__(self, doing: str) -> None:
         self.doing, self._started = doing, time.monotonic()
@@ -26,7 +27,7 @@ class Countdown:
 
     def __str__(self) -> str:
         elapsed = time.monotonic() - self._started
-        if self._deadline is None:
+        if self._deadline is None or (len(self._times) <= _TIMED and self._deadline < time.monotonic()):
             return f"{self.doing} ({elapsed:.0f} s so far)"
         left = max(self._deadline - time.monotonic(), 0.05 * elapsed, 5)
         rounded = f"{5 * round(left / 5)} s" if left < 90 else f"{left / 60:.0f} min"
@@ -53,7 +54,7 @@ class Countdown:
         self._expect_steps(min(max(self._most - self._step, 0), max(_USUAL_STEPS - self._step, 10)))
 
     def _expect_steps(self, left: int) -> None:
-        if len(self._times) > 3:
+        if len(self._times) > _TIMED:
             left += _FINISH_STEPS + self._later * (min(self._most, _USUAL_STEPS) + _FINISH_STEPS)
             self.expect(left * (self._times[-1] - self._times[0]) / (len(self._times) - 1))
 

@@ -36,7 +36,7 @@ def start_jax(device: str = "auto", precision: str = "float64") -> None:
     # Equinox's run-time checks are host callbacks, and JAX caches no program that has one.
     os.environ.setdefault("EQX_ON_ERROR", "nan")
     # The last flag counts, so the user's own come after.
-    os.environ["XLA_FLAGS"] = f"{_FLAGS} {os.environ.get('XLA_FLAGS', '').removeprefix(_FLAGS)}"
+    os.environ["XLA_FLAGS"] = f"{_FLAGS} {os.environ.get('XLA_FLAGS', '').removeprefix(_FLAGS).strip()}"
     import jax
 
     jax.config.update("jax_enable_x64", precision == "float64")

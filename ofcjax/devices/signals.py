@@ -24,7 +24,9 @@ class Signals(dict[str, Array]):
 
     def __getattr__(self, name: str) -> Array:
         if name not in self:
-            raise AttributeError(f"{name} is not among the signals that the model declares: {', '.join(self)}")
+            raise AttributeError(
+                f"{name} is not among the signals that the model declares in `reads`: {', '.join(self)}"
+            )
         return self[name]
 
     def tree_flatten(self) -> tuple[list[Array], tuple[str, ...]]:

@@ -6,14 +6,14 @@ Each device runs the same program on its own members and talks to no other, so t
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ofcjax.solvers.compiled import jit_fully
+from ofcjax.solvers.compiled import Effort, jit
 
 _EACH, _ALL = PartitionSpec("member"), PartitionSpec()
 
@@ -29,8 +29,15 @@ class Sharded:
     """
 
     def __init__(
-        self, function: Callable, shared: Any, devices: Sequence[jax.Device], cpu_width: int, width: int | None = None
+        self,
+        function: Callable,
+        shared: Any,
+        devices: Sequence[jax.Device],
+        cpu_width: int,
+        width: int | None = None,
+        effort: Effort = "full",
     ) -> None:
+        self._mapped = _COMPILED[effort]
         self.mesh, self.cpu_width, self.width = Mesh(np.array(devices), ("member",)), cpu_width, width
         # Flattened and copied to the devices once, since for a small grid either takes as long as a member.
         leaves, tree = jax.tree.flatten(shared)
@@ -50,7 +57,7 @@ class Sharded:
 
     def batch(self, members: Any) -> Any:
         """Start one batch, whose size the number of devices must divide."""
-        return _mapped(self._program, self._arrays, members)
+        return self._mapped(self._program, self._arrays, members)
 
     def width_for(self, memory_bytes: int, members: Any) -> int:
         """The power of two that fits a device with this memory, by the compiler's account of a small batch."""
@@ -85,9 +92,7 @@ class _Program:
     mesh: Mesh
 
 
-@jit_fully
 def _mapped(program: _Program, arrays: list, batch: Any) -> Any:
-
     def on_one_device(arrays: list, batch: Any) -> Any:
         return program.function(program.tree.unflatten(eqx.combine(arrays, list(program.others))), batch)
 
@@ -95,6 +100,9 @@ def _mapped(program: _Program, arrays: list, batch: Any) -> Any:
     return jax.shard_map(on_one_device, mesh=program.mesh, in_specs=(_ALL, _EACH), out_specs=_EACH, check_vma=False)(
         arrays, batch
     )
+
+
+_COMPILED = {effort: jit(_mapped, effort) for effort in get_args(Effort)}
 
 
 def _batch(members: Any, first: int, size: int) -> Any:

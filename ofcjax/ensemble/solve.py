@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from ofcjax.config.run import BAND_HZ, Solver
 from ofcjax.devices.group import Devices
 from ofcjax.ensemble.sharding import Sharded, each, join, rows
+from ofcjax.solvers.compiled import Effort
 from ofcjax.system.batch import StepSchedule, ladder_for, simulate_batch, step_schedule
 from ofcjax.system.events import Events, LoadSteps, standardised
 from ofcjax.system.loop import ClosedLoop
@@ -82,8 +83,11 @@ class MemberSolver:
             self.stragglers = self.adaptive = partial(_one_by_one, (*shared, None))
         else:
             brisk, cpu_width = (*shared, _patience(loop, until_s, tolerance)), _adaptive_width(loop)
-            self.adaptive = Sharded(_adaptive, brisk, self.devices, cpu_width, width)
-            self.stragglers = Sharded(_adaptive, (*shared, None), self.devices, 8 if cpu_width == 32 else 1)
+            effort: Effort = "some" if is_detailed(loop.devices) else "full"  # there it runs no faster for more
+            self.adaptive = Sharded(_adaptive, brisk, self.devices, cpu_width, width, effort)
+            self.stragglers = Sharded(
+                _adaptive, (*shared, None), self.devices, 8 if cpu_width == 32 else 1, effort=effort
+            )
 
     def __call__(self, members: Events, loops: Sequence[ClosedLoop] | None = None) -> Outcomes:
         """Members that bring their own `loops`, of the same shapes, have no factorisation to share."""

@@ -18,6 +18,7 @@ from ofcjax.study.study import Study
 
 DISTURBANCE_HEADER = ("At (s)", "Dip (Hz)", "Settles in (s)", "Disturbance")
 
+_STILL_HZ = 1e-4  # the most that a frequency at rest moves over the last tenth of the run
 _MOST_LISTED = 40  # events, disturbances or flows
 _MOST_VIEWS = 6  # of disturbances; of more, the deepest
 _ON_LIMIT_MW = 0.5
@@ -58,8 +59,14 @@ def outcome(result: Result, disturbances: Sequence[Disturbance] = ()) -> str:
     """How the run ended, in a few sentences."""
     if result.failure:
         return result.failure[0].upper() + result.failure[1:]
-    settled = "settled" if result.metrics["settling_s"] != math.inf else "has not settled, and ends"
-    text = f"Ran to {result.end_s:g} s. The frequency {settled} at {result.trajectory.frequency_hz[-1]:.4f} Hz."
+    frequency_hz = np.asarray(result.trajectory.frequency_hz)
+    if result.metrics["settling_s"] != math.inf:
+        settled = "settled"
+    elif np.ptp(frequency_hz[-max(len(frequency_hz) // 10, 2) :]) < _STILL_HZ:
+        settled = "came to rest outside its band,"
+    else:
+        settled = "has not settled, and ends"
+    text = f"Ran to {result.end_s:g} s. The frequency {settled} at {frequency_hz[-1]:.4f} Hz."
     if slowest_s := max((each.settling_s for each in disturbances), default=0):
         deepest = max(disturbances, key=lambda each: each.dip_hz)
         text += f" At its furthest from nominal it was {deepest.dip_frequency_hz:.4f} Hz."

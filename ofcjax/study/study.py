@@ -10,6 +10,7 @@ from typing import Any
 
 from ofcjax.analysis.feasibility import assumption_warnings
 from ofcjax.analysis.modes import unstable_start
+from ofcjax.analysis.rest import rest_warnings
 from ofcjax.config.section import suggestion
 from ofcjax.config.settings import EventsAlone, Settings
 from ofcjax.config.source import Source
@@ -169,9 +170,10 @@ class Study:
         return Result(simulate(loop, events, **dict(run)), loop, timeline, self.lines)
 
     def precheck(self, events: Events | None = None) -> list[str]:
-        """Warnings of what can be known without a run: a broken assumption (A1, A3, tau) or an unstable start."""
+        """Warnings that need no run: a broken assumption (A1, A3, tau), or a start that is unstable or not at rest."""
         events = self._events if events is None else events
         found = assumption_warnings(self._loop, events, self.settings.run.until_s, self.case)
+        found += rest_warnings(self._loop, self.case)
         if mode := unstable_start(self._loop, self.case):
             found.append(f"the start point is unstable, with an eigenvalue of {mode}. `ofcjax check` tells more.")
         return found

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ofcjax.analysis.check import Check, Problem, check
+from ofcjax.analysis.rest import rest_warnings
 from ofcjax.study.study import Study
 
 
@@ -25,4 +26,5 @@ def check_study(study: Study) -> Checked:
     problems = [problem for assessment in found.assessments for problem in assessment.problems]
     if result and result.failure:
         problems.append(Problem(result.status, result.failure))
-    return Checked(study.name, found, problems, study.warnings + (result.warnings if result else ()))
+    warnings = *study.warnings, *rest_warnings(study.closed_loop(), study.case), *(result.warnings if result else ())
+    return Checked(study.name, found, problems, warnings)

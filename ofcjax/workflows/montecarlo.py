@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ofcjax.analysis.feasibility import assumption_warnings
 from ofcjax.analysis.modes import unstable_start
+from ofcjax.analysis.rest import rest_warnings
 from ofcjax.config.run import TOLERANCE
 from ofcjax.ensemble.job import Chunk, Job
 from ofcjax.ensemble.schedule import Schedule, run_here
@@ -50,7 +51,7 @@ def montecarlo(study: Study, members: int | None = None, width: int | None = Non
         study.ensemble.require(count)
     run, loop = study.settings.run, study.closed_loop()
     warnings = [*study.warnings, *study.ensemble.warnings]
-    warnings += assumption_warnings(loop, study.events(), run.until_s, study.case)
+    warnings += assumption_warnings(loop, study.events(), run.until_s, study.case) + rest_warnings(loop, study.case)
     options: dict[str, Any] = {"band_hz": run.band_hz, "solver": run.solver, "width": width}
     if "tolerance" in run.model_fields_set:
         options["tolerance"] = run.tolerance

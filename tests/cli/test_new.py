@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from ofcjax import load_study, new_study
+from ofcjax import check_study, load_study, new_study
 from ofcjax.config.grid import ExcitationSection, GridSection
 from ofcjax.study.grid import read_grid
 from ofcjax.workflows.new.draft import _step, draft_for
@@ -40,6 +40,14 @@ def test_a_case_without_costs_keeps_its_dispatch(ofcjax, tmp_path):
     assert "costs are invented" in (tmp_path / "free.toml").read_text()
     power = load_study(tmp_path / "free.toml").closed_loop().point.active_power
     assert (100 * power[1:]).tolist() == pytest.approx([70, 95], abs=0.01)
+
+
+def test_the_gains_bear_the_delay_of_a_real_network():
+    study = new_study(DATA / "five_bus.m", trial=False)
+    controller = study.settings.controller
+    # The pattern's k_mu is 1/k_p, and for units this small it bears less delay than the tuner asks for.
+    hasty = study.updated({"controller.k_mu": (1 / np.array(controller.k_p)).tolist()})
+    assert check_study(hasty)["delay_margin_s"] < 0.2 <= check_study(study)["delay_margin_s"]
 
 
 def test_a_missing_case_writes_nothing(ofcjax, tmp_path):

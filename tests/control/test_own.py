@@ -44,6 +44,13 @@ def test_both_controllers_of_the_manual_start_at_rest_and_restore_the_frequency(
         np.testing.assert_allclose(power[-1] - power[0], 100 * np.divide(shares, sum(shares)), atol=0.05)
 
 
+def test_a_controller_that_does_not_start_at_rest_is_warned_of(tmp_path):
+    assert not load(tmp_path, "mine:PI").precheck()
+    restless = PI + "\n\nclass Restless(PI):\n    def start(self, units):\n        return State(jnp.ones(()))\n"
+    (warning,) = load(tmp_path, "mine:Restless", restless).precheck()
+    assert "does not start at rest" in warning and "power of G32" in warning
+
+
 def test_gains_become_arrays_that_can_be_tuned(tmp_path):
     loop = load(tmp_path, "mine:PI", k_int=2).closed_loop()
     np.testing.assert_array_equal([loop.controller.k_prop, loop.controller.k_int], [[1] * 4, [2] * 4])

@@ -55,7 +55,8 @@ def along_axes(phasor: Phasors, q_axis: Phasors) -> tuple[Values, Values]:
 def source_reactance(source_impedance: complex) -> float:
     if source_impedance.imag <= 0:
         raise InputError(
-            f"takes its reactance from ZX in the case, which is {source_impedance.imag:g} and must be above 0"
+            f"takes its reactance from ZX in the case, which is {source_impedance.imag:g} and must be above 0. "
+            "A MATPOWER case has no ZX: use a RAW file, or a model with its own reactances, such as GENROU"
         )
     return source_impedance.imag
 

@@ -63,7 +63,7 @@ class Draft:
     step_mw: float
     step_shares: tuple[float, ...]  # of the step, at the first few of those buses
     infinite_bus: bool
-    costly: bool  # whether it has so many detailed units that the tuner should take fewer members
+    costly: bool  # whether it has so many detailed units that the tuner should take fewer steps
     notes: tuple[str, ...]
 
     @property
