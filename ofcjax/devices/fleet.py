@@ -112,7 +112,7 @@ class Wiring:
                 rates = group.model.derivative(state, select(self.terminal, group), self.seen_by(group), rest)
             else:
                 rates = self._evaluate(k)[1]
-            if jax.tree.structure(rates) != jax.tree.structure(state):
+            if type(rates) is not type(state):
                 raise TypeError(f"{type(group.model).__name__} must give its rates as a {type(state).__name__} too")
             return jax.tree.map(lambda x: x * select(online, group), rates)
 

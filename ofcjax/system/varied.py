@@ -34,7 +34,9 @@ _SAFETY, _SHRINK, _GROW = 0.85, 0.25, 4.0
 _SHARE_OF_DIP = 1e-3  # the tolerance of the frequency, where that is the larger
 _KINK_FACTOR = 0.5  # the ratio of the error to the kinks, measured on outages of grids whose regulators meet limits
 _SHARE_OF_RAMP, _LEAST_RAMP_MW_PER_S = 0.01, 0.05  # the tolerance of the steepest ramp
-_ROTOR_ALLOWANCE = 50.0  # a rotor's speed has so many times the tolerance of the system frequency
+# A rotor's speed has so many times the tolerance of the system frequency. The second is for a loop with controlled
+# units, whose mileage adds up every swing.
+_ROTOR_ALLOWANCE, _ROTOR_ALLOWANCE_UNDER_CONTROL = 50.0, 20.0
 _STATE_TOLERANCE = 0.05  # of any unknown in one block, in p.u., rad or rad/s
 _ROOM = {"load_series": 0, "load_ramps": 16, "bus_faults": 48, "line_faults": 48}  # blocks for each row; otherwise 8
 
@@ -282,7 +284,8 @@ def _error(
     rotors, powers = batch.rotors, slice(1, 1 + len(batch.equations.loop.controlled))
     watched = len(walk.slope) - rotors - batch.every_state * len(y)
     states, speeds = np.full((len(walk.slope) - watched - rotors, 1), np.inf), np.full((rotors, 1), TOLERANCE_HZ)
-    tolerance = np.concatenate([tolerances(batch.equations, watched), states, _ROTOR_ALLOWANCE * speeds])
+    speeds *= _ROTOR_ALLOWANCE_UNDER_CONTROL if batch.equations.loop.controlled else _ROTOR_ALLOWANCE
+    tolerance = np.concatenate([tolerances(batch.equations, watched), states, speeds])
     dip_hz = jnp.maximum(walk.dip_hz, jnp.abs(steps.value[:, 0]).max(axis=0))
 
     before = jnp.where(walk.time_s == walk.event_s, steps.first_slope[0], walk.slope)

@@ -47,7 +47,7 @@ def test_the_gains_bear_the_delay_of_a_real_network():
     controller = study.settings.controller
     # The pattern's k_mu is 1/k_p, and for units this small it bears less delay than the tuner asks for.
     hasty = study.updated({"controller.k_mu": (1 / np.array(controller.k_p)).tolist()})
-    assert check_study(hasty)["delay_margin_s"] < 0.2 <= check_study(study)["delay_margin_s"]
+    assert check_study(hasty)["start"]["delay_margin_s"] < 0.2 <= check_study(study)["start"]["delay_margin_s"]
 
 
 def test_a_missing_case_writes_nothing(ofcjax, tmp_path):
