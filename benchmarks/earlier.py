@@ -23,8 +23,9 @@ def report(earlier: Path, grids: Path, folder: Path, cores: set[int]) -> None:
     for tree in trees:  # as an installation does
         compileall.compile_dir(tree / "ofcjax", quiet=1)
     print_row(["work", "earlier", "now", "ratio", "largest difference of a nadir (mHz)"], header=True)
-    outages = {name: _outages(name, grids, folder) for name in PAIRS}
-    for name, studies in {"`simulate load-steps`": None, "N−1 of the 39-bus pair": outages["the 39-bus pair"]}.items():
+    every = _outages("the 39-bus pair", {"outages": "generators", "outage_time_s": 1.0}, grids, folder)
+    drawn = {"members": 1_000_000, "events": [{"kind": "generator-trip", "time_s": 1.0}]}
+    for name, studies in {"`simulate load-steps`": None, "N−1 of the 39-bus pair": every}.items():
         waits = []
         for side, tree in enumerate(trees):
             arguments = ("simulate", "load-steps") if studies is None else ("montecarlo", studies[side])
@@ -41,12 +42,12 @@ def report(earlier: Path, grids: Path, folder: Path, cores: set[int]) -> None:
     uncertain["ensemble"].update(load_level={"low": 0.8, "high": 1.0}, inertia={"low": 0.7, "high": 1.3})
     (folder / "uncertain.toml").write_text(tomlkit.dumps(uncertain))
     works = {
-        "generator trips, ACTIVSg200": (outages["ACTIVSg200"], 32),
-        "generator trips, the 2,000-bus pair": (outages["the 2,000-bus pair"], 32),
-        "uncertain load level and inertia, new-england": ([folder / "uncertain.toml"] * 2, 256),
+        "generator trips, ACTIVSg200": (_outages("ACTIVSg200", drawn, grids, folder), 2048),
+        "generator trips, the 2,000-bus pair": (_outages("the 2,000-bus pair", drawn, grids, folder), 96),
+        "uncertain load level and inertia, new-england": ([folder / "uncertain.toml"] * 2, 2048),
         **{
             f"load steps, {grid}": ([load_step_study(grid, folder)] * 2, members)
-            for grid, members in {"new-england": 8192, "case118": 4096, "case_ACTIVSg500": 1024}.items()
+            for grid, members in {"new-england": 32_768, "case118": 16_384, "case_ACTIVSg500": 4096}.items()
         },
     }
     for name, (studies, members) in works.items():
@@ -56,16 +57,17 @@ def report(earlier: Path, grids: Path, folder: Path, cores: set[int]) -> None:
 
 
 def _computing(tree: Path, study: Path, members: int) -> tuple[float, np.ndarray]:
-    """The milliseconds a member, without compiling, and the nadirs."""
+    """The milliseconds a member, without compiling, and the nadirs. The first run only fills the cache."""
+    montecarlo(study, 16, PYTHONPATH=str(tree))
     timings = montecarlo(study, members, PYTHONPATH=str(tree))[1]["timings"]
     return 1000 * timings["compute_s"] / members, pandas.read_csv(study.with_suffix(".out") / "members.csv")["nadir_hz"]
 
 
-def _outages(name: str, grids: Path, folder: Path) -> list[Path]:
-    """For each release, an N−1 of the generators. The earlier one knew only the power form of the swing equation."""
+def _outages(name: str, ensemble: dict[str, Any], grids: Path, folder: Path) -> list[Path]:
+    """For each release, a study of this ensemble. The earlier one knew only the power form of the swing equation."""
     raw, dyr = (str(grids / file) for file in PAIRS[name])
     grid = {"case": raw, "dynamics": dyr, "loads": "impedance", "unsupported": "skip"}
-    rest: dict[str, Any] = {"run": {"until_s": 20.0}, "ensemble": {"outages": "generators", "outage_time_s": 1.0}}
+    rest = {"run": {"until_s": 20.0}, "ensemble": ensemble}
     paths = [folder / f"{Path(raw).stem}-{side}.toml" for side in ("earlier", "now")]
     for path, more in zip(paths, ({}, {"swing": "power"}), strict=True):
         path.write_text(tomlkit.dumps({"grid": grid | more, **rest}))
