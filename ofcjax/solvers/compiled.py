@@ -16,8 +16,8 @@ import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from types import FunctionType
 from typing import Any, Literal, TypeVar
@@ -84,22 +84,29 @@ def _program(function: Callable, form: tuple, arrays: list, effort: Effort) -> t
     with inner.unwritten():
         name = f"{function.__name__}_{uuid.uuid4().hex}"
         program, tree, others = _compile(function, form, arrays, effort, name, own_code=True)
-    with suppress(Exception):  # one that calls back into Python cannot be stored
+    with _as_compiling(), suppress(Exception):  # one that calls back into Python cannot be stored
         outline = tree.unflatten([0] * tree.num_leaves)  # equinox's modules survive pickling, but not their structures
         store.put(key, pickle.dumps((inner.serialise(program), outline, others)))
     return program, tree, others
 
 
 def _load(store: Cache, key: str, arrays: list) -> tuple | None:
-    start_s, devices = time.time(), _devices(arrays)
-    if stored := store.get(key):
-        with suppress(Exception):  # whatever keeps it from loading, compiling gives the same program
+    devices = _devices(arrays)
+    with _as_compiling(), suppress(Exception):  # whatever keeps it from loading, compiling gives the same program
+        if stored := store.get(key):
             _load_lapack()
             (code, inputs, outputs), outline, others = pickle.loads(stored)
             program = inner.deserialise(code, inputs, outputs, devices[0].client, devices)
-            jax.monitoring.record_event_time_span("/jax/core/compile/stored_program", start_s, time.time())
             return program, jax.tree.structure(outline), others
     return None
+
+
+@contextmanager
+def _as_compiling() -> Iterator[None]:
+    """So that those who listen to JAX's events do not count this block as computing."""
+    start_s = time.time()
+    yield
+    jax.monitoring.record_event_time_span("/jax/core/compile/stored_program", start_s, time.time())
 
 
 def _compile(function: Callable, form: tuple, arrays: list, effort: Effort, name: str, own_code: bool) -> tuple:
