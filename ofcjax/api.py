@@ -20,6 +20,7 @@ from ofcjax.report.tuning import breach, reservations
 from ofcjax.store.summary import strict_json
 from ofcjax.study.study import Study
 from ofcjax.study.writing import settings_for
+from ofcjax.system.parameters import of_devices
 from ofcjax.workflows import check as checking
 from ofcjax.workflows import compare as comparing
 from ofcjax.workflows.least_set import LeastSet, least_set
@@ -140,7 +141,7 @@ def tune_gains(study: Study) -> TunedGains:
         warnings.append(breach(tuner.findings(tuned, {})))
     before, after = found.means
     parameters, controller = tuned.tuning.parameters, tuned.tuning.loop.controller
-    devices = {name: value for name, value in parameters.items() if "." in name}
+    devices = of_devices(parameters)
     better = study.updated(settings_for(devices, study.settings)) if devices else study
     better = better.with_controller(controller) if controller and len(devices) < len(parameters) else better
     return TunedGains(controller, found.holds, before, after, tuple(warnings), parameters, better)

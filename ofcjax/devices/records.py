@@ -49,7 +49,10 @@ def refusal(record: DyrRecord, cause: str, path: FilePath) -> InputError:
 
 def _named(record: DyrRecord) -> Record:
     model = MODELS[record.model]
-    declared = recorded(model)
+    if not (declared := recorded(model)):
+        raise TypeError(
+            f"{record.model} declares no field with a helper of ofcjax.devices.parameters, such as per_unit"
+        )
     names = [name for name in declared if len(record.values) == len(declared) or name not in model.omissible]
     if len(record.values) != len(names):
         raise InputError(

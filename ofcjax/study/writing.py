@@ -12,7 +12,7 @@ from ofcjax.config.source import Source
 from ofcjax.formats.text import read_bytes
 from ofcjax.store.folder import RERUN, OutputFolder, atomic
 from ofcjax.study.custom import module_beside, plain_values
-from ofcjax.system.parameters import Parameters
+from ofcjax.system.parameters import Parameters, of_devices
 
 if TYPE_CHECKING:
     from ofcjax.study.study import Study
@@ -55,8 +55,9 @@ def write_study(
 def settings_for(parameters: Parameters, settings: Settings) -> dict[Key, Any]:
     """The changes that give a study these values: a gain's in [controller], and a device's in [grid.parameters]."""
     values = plain_values(parameters)
-    changes: dict[Key, Any] = {("controller", name): value for name, value in values.items() if "." not in name}
-    if devices := {name: value for name, value in values.items() if "." in name}:
+    devices = of_devices(values)
+    changes: dict[Key, Any] = {("controller", name): value for name, value in values.items() if name not in devices}
+    if devices:
         others = {
             name: old for name, old in settings.grid.parameters.items() if name.lower() not in map(str.lower, devices)
         }

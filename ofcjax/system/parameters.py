@@ -50,6 +50,11 @@ def places(loop: "ClosedLoop") -> list[Place]:
     return found
 
 
+def of_devices(parameters: Parameters) -> Parameters:
+    """Of values that go by `Place.short_name`, those that are not the controller's gains."""
+    return {name: value for name, value in parameters.items() if "." in name}
+
+
 def find(loop: "ClosedLoop", name: str) -> Place:
     """Letter case is ignored, and a name with no dot is the controller's."""
     wanted, known = (name if "." in str(name) else f"{CONTROLLER}.{name}").lower(), places(loop)

@@ -14,6 +14,7 @@ from ofcjax.errors import InputError
 from ofcjax.study.study import Study
 from ofcjax.system.events import stack
 from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.parameters import of_devices
 from ofcjax.tune.confirmation import Confirmation
 from ofcjax.tune.coordinates import Coordinates
 from ofcjax.tune.descent import Tuning, descend, method_for
@@ -189,8 +190,8 @@ class Tuner:
 
     def _refuse_uncertain(self, variants: Sequence[ClosedLoop]) -> None:
         """One tuned value would replace each member's own."""
-        for name, first in self.coordinates.first.items():
-            if "." in name and any(not np.array_equal(loop.parameter(name), first) for loop in variants):
+        for name, first in of_devices(self.coordinates.first).items():
+            if any(not np.array_equal(loop.parameter(name), first) for loop in variants):
                 raise self.study.source.error(
                     f"{name} cannot be tuned while [ensemble] varies it", "tune", "parameters"
                 )

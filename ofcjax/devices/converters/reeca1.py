@@ -1,14 +1,14 @@
 """REECA1: the electrical control of a wind or solar plant, with tables of current limits and holds after a dip."""
 
 import itertools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
 from ofcjax.devices.base import Need, Values
 from ofcjax.devices.blocks import clip, lag, ramp
 from ofcjax.devices.converters.electrical import AbstractElectricalControl
-from ofcjax.devices.parameters import flag, per_unit, quantity, seconds
+from ofcjax.devices.parameters import flag, per_unit, seconds
 from ofcjax.devices.signals import Signals
 
 _BRIEF_S = 0.002  # in which a timer is wound up, a hold ends, or a held value follows its source
@@ -29,41 +29,17 @@ class State(NamedTuple):
 class REECA1(AbstractElectricalControl):
     """Electrical control whose voltage support acts during a dip."""
 
-    remote_bus: Values = quantity("", "bus whose voltage is controlled; with QFLAG = 1, 0 or the unit's own")
-    pfflag: Values = flag("1 holds the power factor, and 0 follows the reactive order")
-    vflag: Values = flag("1 turns the reactive order into a voltage by a PI loop, and 0 takes it for one")
-    qflag: Values = flag("1 controls the voltage by a PI loop, and 0 divides the reactive order by the voltage")
+    order: ClassVar[str] = (
+        "remote_bus pfflag vflag qflag pflag pqflag vdip vup trv dbd1 dbd2 kqv iqh1 iql1 vref0 iqfrz thld thld2 tp "
+        "qmax qmin vmax vmin kqp kqi kvp kvi vbias tiq dpmax dpmin pmax pmin imax tpord vq1 iq1 vq2 iq2 vq3 iq3 vq4 "
+        "iq4 vp1 ip1 vp2 ip2 vp3 ip3 vp4 ip4"
+    )
+
     pflag: Values = flag("1 multiplies the power order by the speed of a drive train, which is 1 here")
-    pqflag: Values = flag("1 gives active current the priority, and 0 reactive current")
-    vdip: Values = per_unit("voltage below which the slow loops freeze")
-    vup: Values = per_unit("voltage above which they freeze", above="vdip")
-    trv: Values = seconds("lag of the voltage sensor")
-    dbd1: Values = per_unit("lower edge of the deadband on the voltage's error", at_most=0)
-    dbd2: Values = per_unit("its upper edge", at_least=0)
-    kqv: Values = per_unit("reactive current injected for each p.u. of that error", at_least=0)
-    iqh1: Values = per_unit("most that is injected", at_least="iql1")
-    iql1: Values = per_unit("least that is injected")
-    vref0: Values = per_unit("the voltage from which the error is taken; 0 for that at the start", at_least=0)
     iqfrz: Values = per_unit("reactive current that is held after a dip")
     thld: Values = seconds("how long: positive to hold IQFRZ, and negative to go on injecting", at_least=None)
     thld2: Values = seconds("how long the limit on active current stays as it was in the dip")
-    tp: Values = seconds("lag of the power sensor")
-    qmax: Values = per_unit("greatest reactive order for the PI loop", at_least="qmin")
-    qmin: Values = per_unit("least reactive order for the PI loop")
-    vmax: Values = per_unit("greatest voltage asked for", at_least="vmin")
-    vmin: Values = per_unit("least voltage asked for")
-    kqp: Values = per_unit("proportional gain on reactive power", at_least=0)
-    kqi: Values = quantity("1/s", "integral gain on reactive power", at_least=0)
-    kvp: Values = per_unit("proportional gain on voltage", at_least=0)
-    kvi: Values = quantity("1/s", "integral gain on voltage", at_least=0)
     vbias: Values = per_unit("added to the reactive order when VFLAG = 0")
-    tiq: Values = seconds("lag of the reactive current when QFLAG = 0")
-    dpmax: Values = quantity("p.u./s", "fastest rise of the power order", at_least=0)
-    dpmin: Values = per_unit("its fastest fall in a second", at_most=0)
-    pmax: Values = per_unit("greatest power order", at_least="pmin")
-    pmin: Values = per_unit("least power order; below 0 for a battery")
-    imax: Values = per_unit("greatest current", above=0)
-    tpord: Values = seconds("lag of the power order")
     vq1: Values = per_unit("voltage of point 1 of the limit on reactive current")
     iq1: Values = per_unit("its current", at_least=0)
     vq2: Values = per_unit("voltage of point 2 of the limit on reactive current")
