@@ -121,7 +121,7 @@ class IdasModel:
 
     def frequency_weights(self, conditions: Conditions) -> np.ndarray:
         """The deviation of the system frequency in Hz is this times the speeds."""
-        inertia = self.inertia * conditions.online
+        inertia = self.inertia * conditions.in_main_island
         return inertia / inertia.sum() / (2 * math.pi)
 
     def integrator(self, start_s: float, times_s: np.ndarray, tolerance: float, jit: bool) -> ca.Function:

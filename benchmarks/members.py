@@ -65,7 +65,7 @@ def load_steps(folder: Path) -> Iterator[Contest]:
 def other_events(folder: Path) -> Iterator[Contest]:
     for name, event in EVENTS.items():
         study = with_ensemble(new_england(), [event], folder / f"{event['kind']}.toml")
-        yield contest(f"{name}, new-england", study, 2048, 32)
+        yield contest(f"{name}, new-england", study, 8192, 32)
 
 
 def contest(work: str, path: Path, many: int, few: int, kvaerno: bool = False) -> Contest:

@@ -3,6 +3,7 @@
 from functools import cached_property, lru_cache
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -46,8 +47,9 @@ class Matrix(eqx.Module):
         return Matrix(diagonal[rows] * np.equal(rows, columns) - self.entries, self.sparsity)
 
     def dense(self) -> Inexact[Array, "n n"]:
+        if jnp.iscomplexobj(self.entries):  # which a GPU would place one at a time
+            return jax.lax.complex(*(Matrix(x, self.sparsity).dense() for x in (self.entries.real, self.entries.imag)))
         places, empty = self.sparsity, jnp.zeros_like(self.entries, shape=(self.sparsity.size,) * 2)
-        # A GPU places complex numbers one at a time, unless it is told that no place comes twice.
         return empty.at[places.rows, places.columns].set(self.entries, unique_indices=True)
 
     def on_host(self) -> scipy.sparse.csr_array:
