@@ -9,6 +9,7 @@ from ofcjax import simulate
 from ofcjax.ensemble.sharding import Sharded
 from ofcjax.ensemble.solve import MemberSolver
 from ofcjax.solvers.radau import DENSE_UP_TO
+from ofcjax.solvers.sparse import Matrix, sparsity_of
 from ofcjax.system import batch
 from ofcjax.system.batch import ladder_for, simulate_batch, step_schedule
 from tests.ensemble.support import EVERYTHING, five_bus
@@ -59,6 +60,14 @@ def test_an_accelerators_dense_products_give_what_a_cpus_substitutions_do(study,
     assert cpu.propagators.dense is None and other.propagators.factors is None
     found, expected = (jax.tree.leaves(simulate_batch(each, steps, instants=2).metrics) for each in (other, cpu))
     np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-9)
+
+
+def test_a_complex_matrix_is_filled_by_real_scatters():
+    """A GPU would launch kernels for each entry of a complex one."""
+    matrix = Matrix(np.array([1 + 2j, 3j, 4]), sparsity_of(2, [0, 0, 1], [0, 1, 1]))
+    steps = jax.make_jaxpr(Matrix.dense)(matrix).eqns
+    assert {step.outvars[0].aval.dtype.kind for step in steps if step.primitive.name == "scatter"} == {"f"}
+    np.testing.assert_array_equal(matrix.dense(), [[1 + 2j, 3j], [0, 4]])
 
 
 def test_the_algebra_is_chosen_for_the_device_that_is_compiled_for(monkeypatch):
