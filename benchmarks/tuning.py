@@ -28,7 +28,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ofcjax.config.tune import Schedule
+from ofcjax.config.tune import Method, Schedule
 from ofcjax.control.base import Bounds, Measurements, PerLink, Units
 from ofcjax.control.primal_dual import PrimalDual, PrimalDualState
 from ofcjax.report import style
@@ -42,7 +42,6 @@ from ofcjax.tune.figures import true_figures
 from ofcjax.tune.goal import Goal
 from ofcjax.tune.gradient import COARSE_ERROR
 from ofcjax.tune.problem import Problem
-from ofcjax.tune.progress import Method
 from ofcjax.tune.workload import Workload
 
 MEMBERS = 32
