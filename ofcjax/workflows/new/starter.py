@@ -146,7 +146,7 @@ def new(keys: Mapping[str, Any], path: Path, simulate: bool, warn: Tell, note: T
         plan = _with_margin(best.plan, lambda plan: Study(source(plan)))
         if plan and plan is not best.plan and (slower := attempt(plan, *tests)).outcome <= Outcome.SLOW:
             best = slower
-        if plan is not best.plan:
+        if plan is None or plan.haste != best.plan.haste:
             warn(f"these gains bear less than {USUAL_DELAY_MARGIN_S:g} s of delay on the links; `check` says how much")
     if best.outcome == Outcome.SLOW:
         longer = best.plan._replace(until_s=_LONGER * best.plan.until_s)
