@@ -98,7 +98,7 @@ def score(problem: Problem, means: np.ndarray) -> float:
 @eqx.filter_jit
 def _run(loop: ClosedLoop, members: Events, room: int) -> tuple:
     """On the first level of the ladder."""
-    run, error = run_traced(0, loop, members, SETTINGS, room)
+    run, error, _ = run_traced(0, loop, members, SETTINGS, room)
     return run.metrics, error
 
 

@@ -152,6 +152,7 @@ def _write(planned: "MonteCarlo", archive: "Archive", folder: "OutputFolder", wa
     from ofcjax.results.drivers import drivers
     from ofcjax.results.points import point_table
     from ofcjax.study.writing import write_study
+    from ofcjax.workflows.montecarlo import busy_span_s
 
     study, limits = planned.study, planned.study.settings.limits(of_members=True)
     table, warnings = _write_members(planned, archive, folder), warn(planned.reservations(archive.column))
@@ -161,7 +162,7 @@ def _write(planned: "MonteCarlo", archive: "Archive", folder: "OutputFolder", wa
     if points := study.ensemble.plan.points and point_table(study.ensemble, archive.column, limits):
         points.write(folder)
         warn(without_start(study, points))
-    fan = planned.job.times_s, archive.deviation_hz()
+    fan = busy_span_s(planned.job.like, study.settings.run.until_s), planned.job.times_s, archive.deviation_hz()
     report.ensemble_page(study, statistics, table, found, *fan, warnings, points).write(folder)
     figures: dict[str, Any] = {"statuses": statistics.statuses, "paths": statistics.paths, **statistics.spreads}
     figures |= {"secure": statistics.secure, "limits": statistics.chances, "worst": statistics.worst, "drivers": found}

@@ -32,13 +32,18 @@ class Care(NamedTuple):
     mileage: Any  # of the sum of the powers' kinks, as a share of their mileage so far
     rotors: Any  # in Hz
     voltages: Any
-    states: Any  # the kinks of the devices' and the controller's states
+    states: Any  # the kinks of the devices' and the controller's states, or None if only the signals' are judged
     unknowns: Any  # what the remainder leaves in any
+    safety: Any  # the share of the step that would just use all this up, which is taken next
+    patience: Any  # the blocks that may crawl before the adaptive solver takes over
 
 
-# A member is judged by its metrics. A single run is plotted, so its voltages and rotors must be right too.
-FOR_METRICS = Care(*map(np.float64, (1, 10, 100, 100, 20, 500, np.inf, 500)))
-FOR_TRAJECTORY = Care(*map(np.float64, (0.2, 0, 40, 50, 4, 4, 40, 40)))
+# A member is judged by its metrics. Controlled units add up every swing in their mileage.
+FOR_METRICS = Care(*map(np.float64, (1, 10, 100, 100, 50, 500, 0, 500, 1, 16)))._replace(states=None)
+FOR_MILEAGE = FOR_METRICS._replace(rotors=np.float64(20), safety=np.float64(0.85))
+FOR_SAMPLES = FOR_MILEAGE._replace(rotors=np.float64(10), voltages=np.float64(10))
+# A single run is plotted, so its voltages and rotors must be right too.
+FOR_TRAJECTORY = Care(*map(np.float64, (0.2, 0, 40, 50, 4, 4, 40, 40, 0.85, np.inf)))
 
 
 class Peaks(NamedTuple):
@@ -57,7 +62,7 @@ class Evidence(NamedTuple):
     slope: PerStep  # after each step
     kinks: PerStep  # before each step
     left: Float[Array, "signal *member"]  # by the remainder
-    kinks_of_unknowns: Batch  # the largest, each times the length of its step
+    kinks_of_unknowns: Batch | None  # the largest, each times the length of its step
     left_in_unknowns: Batch
 
 
@@ -66,7 +71,7 @@ def allowances(equations: Equations, care: Care) -> tuple[Array, Array]:
     place = equations.positions
     index = np.arange(sum(map(np.size, jax.tree.leaves(place))))
     is_speed = np.isin(index, np.concatenate([np.ravel(each.speed) for each in place.devices.machines]))
-    for_kinks = jnp.where(index <= place.system_speed, np.inf, care.states)
+    for_kinks = jnp.where(index <= place.system_speed, np.inf, np.inf if care.states is None else care.states)
     for_left = jnp.where(np.isin(index, place.voltage), care.voltages, care.unknowns)
     return jnp.where(is_speed, 2 * np.pi * care.rotors, for_kinks), jnp.where(
         is_speed, 2 * np.pi * care.rotors, for_left
@@ -87,10 +92,17 @@ def judged(
     for_signals = column(watch.allowance[: len(seen.left)], peaks.dip_hz) * jnp.maximum(
         care.signals, care.dip * peaks.dip_hz
     )
-    kinks = seen.kinks * length_s
+    is_rotor = column(watch.filled(False, machines_hz=True)[: len(seen.left)], peaks.dip_hz)
+    for_signals, kinks = jnp.where(is_rotor, care.rotors, for_signals), seen.kinks * length_s
+    if watch.sizes.islands_hz and watch.islands_have_rotors:  # where two islands cross, the lowest has a true corner
+        is_island = column(watch.filled(False, islands_hz=True)[: len(seen.left)], peaks.dip_hz)
+        kinks = jnp.minimum(
+            kinks, jnp.where(is_island, kinks[:, watch.places.machines_hz].max(1, keepdims=True), np.inf)
+        )
     left = jnp.abs(jnp.concatenate([seen.left / for_signals, seen.left_in_unknowns / allowed[1]]))
-    within = jnp.concatenate([kinks.max(axis=0) / for_signals, seen.kinks_of_unknowns / allowed[0]])
-    error = (_KINK_FACTOR * within + left).max(axis=0)
+    error = (_KINK_FACTOR * kinks.max(axis=0) / for_signals + left[: len(for_signals)]).max(axis=0)
+    within = 0 if seen.kinks_of_unknowns is None else seen.kinks_of_unknowns / allowed[0]
+    error = jnp.maximum(error, (_KINK_FACTOR * within + left[len(for_signals) :]).max(axis=0))
     if watch.sizes.power_mw:  # a power's slope must be right only where it could be the steepest
         for_slopes = (
             _LEAST_MW_PER_S + care.ramp * peaks.ramp_mw_per_s + (peaks.ramp_mw_per_s - steepness) / (4 * tolerance)

@@ -11,13 +11,14 @@ from ofcjax.analysis.linear import Point
 from ofcjax.analysis.modes import growing_eigenvalue
 from ofcjax.config.run import BAND_HZ, TOLERANCE, Solver
 from ofcjax.devices.base import AbstractDevice
-from ofcjax.engine.accuracy import FOR_METRICS, FOR_TRAJECTORY
+from ofcjax.engine.accuracy import FOR_METRICS, FOR_MILEAGE, FOR_SAMPLES, FOR_TRAJECTORY
 from ofcjax.engine.adaptive_steps import KvaernoSteps, RodasSteps
 from ofcjax.engine.driver import BLOCK, Stepper
 from ofcjax.engine.own_steps import OwnSteps
 from ofcjax.engine.run import Status
 from ofcjax.engine.shared_steps import SHORTEST_SEGMENT_S, blocks_on_ladder, on_ladder
 from ofcjax.engine.signals import Watch
+from ofcjax.solvers.radau import INVERTED_UP_TO
 from ofcjax.solvers.wiring import is_constant
 from ofcjax.system.events import FAULTS, Events, rounded_up
 from ofcjax.system.loop import ClosedLoop
@@ -95,7 +96,9 @@ def stepper_for(path: Any, start: Point, watch: Watch, settings: Settings, devic
     if not is_constant(path) or path < OWN:
         return on_ladder(start, watch, tolerance, path, device)
     if path == OWN:
-        return OwnSteps(watch, tolerance / 4**settings.refinement, FOR_TRAJECTORY if settings.alone else FOR_METRICS)
+        care = FOR_SAMPLES if len(settings.times_s) else FOR_MILEAGE if watch.sizes.power_mw else FOR_METRICS
+        care = FOR_TRAJECTORY if settings.alone else care
+        return OwnSteps(watch, tolerance / 4**settings.refinement, care, inverts=len(start.y) <= INVERTED_UP_TO[device])
     most_steps = np.int32(min(settings.max_steps or 2**30, 2**30))
     return (RodasSteps if path == RODAS else KvaernoSteps)(watch, tolerance, most_steps, settings.longest_s)
 
@@ -107,7 +110,7 @@ def room_for(path: int, loop: ClosedLoop, events: Events, settings: Settings, am
         events.knots,
         _most_instants(events, settings.until_s) + settings.alone,
     )
-    if loop.relays:  # a stage acts at a few times, or at most once for each timer
+    if loop.relays and loop.armed:  # a stage acts at a few times, or at most once for each timer
         instants += 3 * len(loop.relays.reserves)
         instants += len(loop.relays.timers) if ample else min(len(loop.relays.timers), 16 * len(loop.relays.share))
     if path < OWN:
@@ -136,7 +139,7 @@ def _suits_ladder(loop: ClosedLoop) -> bool:
     detailed = limited and loop.network.topology.buses > 100
     return (
         not detailed
-        and not (loop.relays or loop.batteries)
+        and not (loop.armed or loop.batteries)
         and not (devices.synchronous & ~devices.rotor)[list(loop.controlled)].any()
     )
 

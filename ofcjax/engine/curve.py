@@ -52,11 +52,16 @@ class Curve(NamedTuple):
         piece = self._piece(self.xp.maximum(self.xp.searchsorted(self.start_s, time_s) - 1, 0))
         return piece.at(self.xp.clip(_ratio(time_s - piece.start_s, piece.length_s), 0, 1))
 
-    def each_at_time(self, signals: np.ndarray, times_s: Float[Array, "row time"], rows: np.ndarray) -> Array:
-        """`at_time`, for each of these signals at the times in its own one of the `rows`."""
-        piece = self.xp.maximum(self.xp.searchsorted(self.start_s, times_s) - 1, 0)
-        s = self.xp.clip(_ratio(times_s - self.start_s[piece], self.length_s[piece]), 0, 1)
-        return Curve(*self[:2], *(c[signals[:, None], piece[rows]] for c in self[2:])).at(s[rows])
+    def least_lasting(self, signals: np.ndarray, delays_s: Float[Array, " row"], rows: np.ndarray) -> Array:
+        """For each of these signals, the lowest level under which it stayed for the delay in its one of the `rows`."""
+        xp, starts_s = self.xp, self.xp.concatenate([self.start_s, self.start_s + self.length_s / 2])
+
+        def at(times_s: Float[Array, "row time"]) -> Array:
+            piece = xp.maximum(xp.searchsorted(self.start_s, times_s) - 1, 0)
+            s = xp.clip(_ratio(times_s - self.start_s[piece], self.length_s[piece]), 0, 1)
+            return Curve(*self[:2], *(c[signals[:, None], piece[rows]] for c in self[2:])).at(s[rows])
+
+        return -largest(-larger(*(at(starts_s + share * delays_s[:, None]) for share in (0, 0.5, 1))), 1)
 
     def derivative(self) -> "Curve":
         per_s = _ratio(1.0, self.length_s)

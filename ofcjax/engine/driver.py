@@ -82,6 +82,7 @@ class Stepper(eqx.Module):
 
     watch: Watch = eqx.field(static=True)
     tolerance: Any
+    inverts: bool = eqx.field(static=True, default=False, kw_only=True)  # its matrices, in place of factoring them
 
     # Such members meet their events in the same turn, and need no consistent state to start from.
     in_lockstep: ClassVar[bool] = False
@@ -156,7 +157,7 @@ def drive(pace: Pace, stepper: Stepper, events: Events, span_s: tuple, possible:
         segment = before._replace(event_s=event_s, stop_s=stop_s, conditions=conditions)
         progress = progress._replace(elapsed_s=xp.where(arrived, zero, progress.elapsed_s), timers=timers)
         if not stepper.in_lockstep:
-            segment, progress = _restarted(pace, before, segment, progress, arrived, stepper.tolerance, events)
+            segment, progress = _restarted(pace, before, segment, progress, arrived, stepper, events)
         return Walk(segment, progress, chosen(arrived, fresh, memory))
 
     def turn(walk: Walk) -> tuple[Walk, Record]:
@@ -177,7 +178,7 @@ def drive(pace: Pace, stepper: Stepper, events: Events, span_s: tuple, possible:
     def idle(walk: Walk) -> Record:
         return _still(xp, stepper.watch, walk.segment.event_s + walk.progress.elapsed_s, walk.progress.value, BLOCK)
 
-    timers = pace.loosely(_unset, zero) if pace.lanes.equations.loop.relays else None
+    timers = pace.loosely(_unset, zero) if pace.lanes.equations.loop.armed else None
     conditions, first_event_s = (
         stepper.conditions(pace, sudden, zero - 1, timers and timers.acted_s),
         next_instant_s(zero - 1),
@@ -249,11 +250,12 @@ def _at_rest(equations: Equations, watch: Watch, conditions: Conditions) -> tupl
 
 
 def _restarted(
-    pace: Pace, before: Segment, segment: Segment, progress: Progress, arrived: Flags, tolerance: Any, events: Events
+    pace: Pace, before: Segment, segment: Segment, progress: Progress, arrived: Flags, stepper: Stepper, events: Events
 ) -> tuple[Segment, Progress]:
     """With the network solved again. Where it has no solution the run ends, in the state before the event."""
     conditions = loaded(pace, segment, progress.elapsed_s)
-    y, found = settle(pace, pace.loosely(high_voltage_guess, progress.y, conditions), conditions, arrived, tolerance)
+    guess = pace.loosely(high_voltage_guess, progress.y, conditions)
+    y, found = settle(pace, guess, conditions, arrived, stepper.tolerance, stepper.inverts)
     y, status = (
         chosen(arrived & found, y, progress.y),
         pace.xp.where(arrived & ~found, Status.COLLAPSE, progress.status),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ofcjax.solvers.arrays import frozen, join
+from ofcjax.solvers.arrays import column, frozen, join
 from ofcjax.solvers.compiled import Effort, Fixed, stage
 from ofcjax.solvers.inner import any_under_vmap
 from ofcjax.solvers.lanes import map_last
@@ -99,6 +99,9 @@ class Traced:
     def record(self, going: Callable[[Any], Flags], turn: Turn, idle: Callable, state: Any, room: int) -> tuple:
         """The state after all the turns, and their records end to end. `idle` gives the record of a turn not needed."""
 
+        if not self.lanes.differentiable:
+            return _recorded(going, turn, idle, state, room)
+
         def repeated(turn: Turn, idle: Callable, count: int) -> Turn:
             @jax.checkpoint
             def unless_idle(state: Any, _: None) -> tuple:
@@ -110,7 +113,7 @@ class Traced:
 
             return all_turns
 
-        if room <= _GROUP**2 or not self.lanes.differentiable:
+        if room <= _GROUP**2:
             return repeated(turn, idle, room)(state)
         return repeated(repeated(turn, idle, _GROUP), lambda state: join([idle(state)] * _GROUP), -(-room // _GROUP))(
             state
@@ -177,6 +180,27 @@ class Rehearsed(Hosted):
 
 
 Pace = Traced | Hosted
+
+
+def _recorded(going: Callable[[Any], Flags], turn: Turn, idle: Callable, state: Any, room: int) -> tuple:
+    """`Traced.record` in a loop that ends when the members do, and so has no derivative."""
+
+    def written(records: Any, k: Array, record: Any) -> Any:
+        return jax.tree.map(lambda all, one: jax.lax.dynamic_update_index_in_dim(all, one, k, 0), records, record)
+
+    def one_more(carry: tuple) -> tuple:
+        state, record = turn(carry[1])
+        return carry[0] + 1, state, written(carry[2], carry[0], record)
+
+    def filled(part: Array, last: Array) -> Array:
+        used = column(jnp.arange(room) < count, last)
+        return jnp.where(used, part, last).reshape(room * len(last), *last.shape[1:])
+
+    empty = jax.tree.map(lambda x: jax.lax.empty((room, *x.shape), x.dtype), idle(state))
+    count, state, records = jax.lax.while_loop(
+        lambda carry: (carry[0] < room) & going(carry[1]).any(), one_more, (0, state, empty)
+    )
+    return state, jax.tree.map(filled, records, idle(state))
 
 
 def _fetched(result: Any) -> Any:

@@ -21,7 +21,7 @@ from ofcjax.system.conditions import Conditions
 from ofcjax.system.equations import Equations
 from ofcjax.system.events import FAULTS, Events
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.relays import FREQUENCY, SHED
+from ofcjax.system.relays import FREQUENCY, SHED, Relays
 
 _FINAL_S = 5.0  # over which the final deviation is taken, or over a fifth of a shorter run
 _RECOVERY_S = 1.0  # after each event, in which the voltage is not judged
@@ -47,6 +47,7 @@ class Response(NamedTuple):
     machines_hz: Curve  # of each; that of the system once it is out of service
     voltage_pu: Curve  # the lowest at any live bus
     bus_hz: Curve  # as each relay's bus measures it
+    clearance: Curve  # of each group of sleeping relays
 
     @property
     def judged_hz(self) -> Curve:
@@ -86,6 +87,7 @@ def response_of(watch: Watch, signals: Curve, ending: Ending, first_event_s: Arr
         machines_hz=signals.signals(places.machines_hz),
         voltage_pu=signals.signals(places.voltage_pu.start),
         bus_hz=signals.signals(places.bus_hz),
+        clearance=signals.signals(places.clearance),
     )
 
 
@@ -208,15 +210,22 @@ class Facts:
         """By how much the lowest frequency that lasted for a relay's delay was above its threshold."""
         assert self.loop.relays is not None
         relays, timers, curve = self.loop.relays, first_stages(self.loop), self.response.bus_hz
+        if relays.alike:
+            shedding = np.flatnonzero([group[0] in timers for group in relays.alike])
+            return -largest(-lasting_clearance(relays, self.response)[shedding])
         meters, (stages, rows) = relays.table.meter[timers], np.unique(relays.table.stage[timers], return_inverse=True)
-        starts_s = self.xp.concatenate([curve.start_s, curve.start_s + curve.length_s / 2])
-        times_s = (starts_s + share * relays.delay_s[stages, None] for share in (0, 0.5, 1))
-        lasting_hz = larger(*(curve.each_at_time(meters, each_s, rows) for each_s in times_s))
-        return self.nominal_hz - largest(relays.threshold[stages[rows], None] - lasting_hz)
+        lasting_hz = curve.least_lasting(meters, relays.delay_s[stages], rows)
+        return self.nominal_hz - largest(relays.threshold[stages[rows]] - lasting_hz)
 
     @cached_property
     def _instants_s(self) -> Array:
         return self.xp.concatenate([self.xp.zeros(0), *self.events.sudden.instants])
+
+
+def lasting_clearance(relays: Relays, response: Response) -> Float[Array, " group"]:
+    """The least that each group of sleeping relays had for as long as its delay."""
+    stages, each = relays.table.stage[[group[0] for group in relays.alike]], np.arange(len(relays.alike))
+    return response.clearance.least_lasting(each, relays.delay_s[stages], each)
 
 
 def first_stages(loop: ClosedLoop) -> np.ndarray:

@@ -3,8 +3,12 @@
 The path depends on the member alone, and so does its result. How much is compiled depends on how many are expected:
 a few run one by one, through the stages of a single run; more run in batches, called from Python; and only a great
 many repay one program that holds the whole run.
+
+Relays cost many steps, and most members set none off. So all first run with the relays asleep, and only those that come
+near a threshold run again.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -19,11 +23,13 @@ from ofcjax.engine.choice import (
     FINEST,
     KVAERNO,
     OWN,
+    RODAS,
     Paths,
     Settings,
     first_paths,
     least_room_on_ladder,
     next_paths,
+    path_alone,
     room_for,
     stepper_for,
 )
@@ -45,6 +51,7 @@ from ofcjax.system.member import apart, count_of, member
 _LEAST_ROWS = 4  # to which each table of a batch's events is padded, so that other events need no new program
 _FEWEST_FOR_BATCHES = 24
 _FEWEST_FOR_ONE_PROGRAM = 512
+_WOKEN = -1  # in place of a path
 _SMALL = 400  # unknowns. On a larger grid a step costs more, and being called from Python matters less.
 _SHARE_REFINED, _SHARE_UNSHARED = 1 / 8, 1 / 4  # of the members on the ladder, as expected to leave its first level
 
@@ -68,6 +75,7 @@ class _Found(NamedTuple):
     kept: Any
     status: Any
     error: Any
+    wakes: Any
 
 
 class Outcomes(NamedTuple):
@@ -84,6 +92,7 @@ class Runner:
 
     It expects so many members in all, which are `like` these. A large ensemble is sharded over `devices`, by default
     all of this process's. `width` sets the members in one batch, in place of the figure that suits the device.
+    Members that are not `screened` meet the relays awake from the first.
     """
 
     def __init__(
@@ -95,7 +104,14 @@ class Runner:
         like: Events,
         devices: Sequence[jax.Device] | None = None,
         width: int | None = None,
+        screened: bool = True,
     ) -> None:
+        self._count, self._awake = expected, list[Runner]()
+        self._with_relays = partial(
+            Runner, loop, settings, keep, like=like, devices=devices, width=width, screened=False
+        )
+        if screened and loop.armed and path_alone(settings) == OWN and (asleep := loop.armed.put_to_sleep()):
+            loop = dataclasses.replace(loop, relays=asleep)
         until_s, band_hz, tolerance = map(np.float64, settings[:3])  # as arrays, which need no new program
         self.settings = settings._replace(until_s=until_s, band_hz=band_hz, tolerance=tolerance)
         self.host, self.keep = Host.of(loop), keep
@@ -109,19 +125,31 @@ class Runner:
         self._expected[OWN] += min(_SHARE_UNSHARED * shared, _FEWEST_FOR_BATCHES)
         self._steppers, self._programs = dict[tuple, Stepper](), dict[tuple, Sharded]()
 
-    def __call__(self, members: Events, least_path: int = 0) -> Outcomes:
+    def __call__(self, members: Events) -> Outcomes:
         members = jax.device_get(members)
-        first = np.maximum(first_paths(self.host.loop, members, self.settings), least_path)
+        first = first_paths(self.host.loop, members, self.settings)
         paths, first_error, done = first.copy(), np.full(len(first), np.nan), []
         for path in range(KVAERNO + 1):
             if len(chosen := np.flatnonzero(paths == path)):
                 chosen = chosen[_alike_together(rows(members, chosen))] if path >= OWN else chosen
+                if path == RODAS:  # which is slow to compile for batches
+                    self._expected[path] = max(
+                        self._expected[path], min(self._share(chosen, first) / 4, _FEWEST_FOR_BATCHES)
+                    )
                 found = self._on_path(path, rows(members, chosen))
-                paths[chosen] = next_paths(paths[chosen], found.status, found.error)
+                paths[chosen] = np.where(found.wakes, _WOKEN, next_paths(paths[chosen], found.status, found.error))
                 first_error[chosen] = np.where((first[chosen] == path) & (path < OWN), found.error, first_error[chosen])
                 done.append(rows((chosen, found.kept), paths[chosen] == path))
+        if len(woken := np.flatnonzero(paths == _WOKEN)):
+            self._awake = self._awake or [self._with_relays(round(self._share(woken, first)))]
+            kept, first[woken], paths[woken], first_error[woken] = self._awake[0](rows(members, woken))
+            done.append((woken, kept))
         order, kept = join(done)
         return Outcomes(rows(kept, np.argsort(order)), first, paths, first_error)
+
+    def _share(self, some: np.ndarray, of: np.ndarray) -> float:
+        """How many such members to expect in all."""
+        return self._count * len(some) / len(of)
 
     def _on_path(self, path: int, members: Events) -> _Found:
         cost = 1 if path < OWN else max(1, len(self.host.start.y) / _SMALL)
@@ -129,7 +157,7 @@ class Runner:
         if path == KVAERNO or (self._on_cpu and not many):  # its linear algebra does not work under shard_map
             return self._from_python(path, members)
         found = self.program(path, members)(shaped(path, members, _LEAST_ROWS))
-        if path < OWN or not len(short := np.flatnonzero(found.status == Status.TOO_MANY_STEPS)):
+        if path < OWN or not len(short := np.flatnonzero((found.status == Status.TOO_MANY_STEPS) & ~found.wakes)):
             return found
         order = np.arange(len(found.status))
         order[short] = len(order) + np.arange(len(short))
@@ -140,6 +168,7 @@ class Runner:
         events = shaped(path, members, 1)
         room = room_for(max(path, FINEST), self.host.loop, events, self.settings)
         room = room if path else least_room_on_ladder(0, events, self.settings.until_s)
+        room //= 2 if events.knots else 1  # idle blocks cost the metrics time, and knots seldom need all theirs
         stepper = self._stepper(path, events)
         if (key := (path, stepper.watch, room)) not in self._programs:
             shared = (self.host.start, stepper, self.settings, room, self.keep)
@@ -200,11 +229,11 @@ def run_traced(path: Any, loop: ClosedLoop, members: Events, settings: Settings,
     def run(device: str) -> Attempt:
         return traced(start, stepper_for(path, start, watch, settings, device), members, settings, room)
 
-    return on_own_device(run) if on_ladder else run("cpu")
+    return on_own_device(run) if on_ladder or path == OWN else run("cpu")
 
 
 def _found(keep: Keep, attempt: Attempt) -> _Found:
-    return _Found(keep(attempt.run), attempt.run.status, attempt.error)
+    return _Found(keep(attempt.run), attempt.run.status, *attempt[1:])
 
 
 def _in_one_program(shared: tuple[Point, Stepper, Settings, int, Keep], members: Events) -> _Found:

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ofcjax.analysis.linear import Point, conditions_after, start_point
 from ofcjax.engine.choice import Settings
 from ofcjax.engine.curve import Curve
 from ofcjax.engine.driver import Record, Stepper, drive, loaded
 from ofcjax.engine.lanes import Hosted, Lanes, Pace, Rehearsed, Traced
-from ofcjax.engine.metrics import Ending, ending_at, measure, response_of
+from ofcjax.engine.metrics import Ending, ending_at, lasting_clearance, measure, response_of
 from ofcjax.engine.run import Run
 from ofcjax.engine.signals import Watch
 from ofcjax.solvers.arrays import join, rows, unflatten
@@ -28,6 +28,9 @@ from ofcjax.system.trajectory import Trajectory, sample
 from ofcjax.system.validity import valid
 
 _SAMPLES_AT_ONCE = 256
+_CLEARANCE = (
+    0.2  # of that at the start. It allows for errors in what sleeping relays measure, which are not controlled.
+)
 _REHEARSED: set[Fixed] = set()
 
 
@@ -37,6 +40,7 @@ Sampler = Callable[[Events, Float[Array, "time n"]], Trajectory]
 class Attempt(NamedTuple):
     run: Run
     error: Float[Array, "*member"]  # the ladder's estimate over its tolerance
+    wakes: Bool[Array, "*member"]  # it came so near to the threshold of a sleeping relay that it cannot stand
 
 
 class _Ended(NamedTuple):
@@ -179,8 +183,12 @@ def _attempt(
         trajectory = sampled(events.sudden, samples)
         trajectory = trajectory._replace(computed=times_s <= ended.end_s, states=unflatten(rest, samples))
     metrics, final = measure(loop, events, response, ended.ending, settings.band_hz), unflatten(rest, ended.y)
-    run = Run(ended.status, ended.end_s, metrics, response, final, ended.steps, trajectory, ended.acted_s)
-    return Attempt(run, ended.error)
+    acted_s, wakes, xp = ended.acted_s, ended.status < 0, signals.xp
+    if loop.relays and not loop.armed:
+        clear = lasting_clearance(loop.relays, response) > _CLEARANCE * abs(response.clearance.c0[:, 0])
+        acted_s, wakes = xp.full(len(loop.relays.timers), np.inf, ended.y.dtype), ~clear.all()
+    run = Run(ended.status, ended.end_s, metrics, response, final, ended.steps, trajectory, acted_s)
+    return Attempt(run, ended.error, wakes)
 
 
 def _thinned(times_s: Float[np.ndarray, " time"], record: Record) -> Record:

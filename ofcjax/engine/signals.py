@@ -19,7 +19,7 @@ from ofcjax.system.conditions import Conditions, may_split
 from ofcjax.system.equations import Equations, gauged_flows
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
-from ofcjax.system.relays import measured_hz
+from ofcjax.system.relays import VOLTAGE, measured_hz
 
 # The error allowed in a power, and in the frequency that a relay measures, over that in the system frequency.
 _MW_PER_HZ, _AT_A_BUS = 3000.0, 10.0
@@ -36,6 +36,7 @@ class Signals(NamedTuple):
     voltage_pu: Any  # the lowest at any live bus
     bus_hz: Any  # the deviation at each bus with a relay
     bus_pu: Any  # and its voltage
+    clearance: Any  # in place of those two while the relays sleep: how far each group is from its thresholds
     state: Any  # every unknown
 
 
@@ -45,15 +46,15 @@ class Watch:
 
     sizes: Signals
     buses: int
+    islands_have_rotors: bool  # so that their frequencies are means of `machines_hz`
 
     @classmethod
     def of(cls, loop: ClosedLoop, events: Events, unknowns: int = 0) -> "Watch":
         """The state is kept if the number of `unknowns` is given."""
-        meters, islands = len(loop.relays.buses) if loop.relays else 0, 2 * may_split(loop, events)
-        sizes = Signals(
-            1, len(loop.controlled), loop.limited_flows, islands, len(_machines(loop)), 1, meters, meters, unknowns
-        )
-        return cls(sizes, loop.network.topology.buses)
+        meters, groups = len(loop.armed.buses) if loop.armed else 0, len(loop.relays.alike) if loop.relays else 0
+        grid = len(loop.controlled), loop.limited_flows, 2 * may_split(loop, events), len(_machines(loop))
+        sizes = Signals(1, *grid, 1, meters, meters, groups, unknowns)
+        return cls(sizes, loop.network.topology.buses, sizes.machines_hz == int(loop.devices.synchronous.sum()))
 
     @property
     def places(self) -> Signals:
@@ -90,6 +91,11 @@ class Watch:
             counted = jnp.append(deviation_hz, jnp.where(elsewhere, own, deviation_hz))
             return jnp.stack([-largest(-counted), largest(counted)])
 
+        def clearance() -> Array:
+            assert loop.relays is not None and state.meters is not None
+            live = take(conditions.live, loop.relays.buses)
+            return loop.relays.clearances(loop.frequency_hz + measured_hz(state.meters), groups.bus_pu(), live)
+
         groups = Signals(
             deviation_hz=lambda: deviation_hz,
             power_mw=lambda: BASE_MVA * take(loop.devices.rating * units.mechanical_power, loop.controlled),
@@ -101,18 +107,25 @@ class Watch:
             ),
             bus_hz=lambda: state.meters and measured_hz(state.meters),
             bus_pu=lambda: loop.relays and jnp.abs(take(state.voltage, loop.relays.buses)),
+            clearance=clearance,
             state=lambda: y,
         )
         return jnp.concatenate([group() for group, size in zip(groups, sizes, strict=True) if size])
 
     def reads(self, equations: Equations) -> Bool[np.ndarray, " n"]:
-        """The unknowns that the signals depend on, but for the lowest voltage and the relays'."""
+        """The unknowns that the signals depend on, but for the lowest voltage."""
         loop, place = equations.loop, equations.positions
         pairs = zip(loop.devices.groups, place.devices.groups, strict=True)
         movers = [state for group, state in pairs if "mechanical_power" in group.model.gives]
         ends = loop.network.topology.ends[[branch for branch, _ in ends_of(loop.gauges[: loop.limited_flows])]]
         speeds = [machine.speed for machine in place.devices.machines]
         read = np.full(sum(map(np.size, jax.tree.leaves(place))), bool(self.sizes.state))
+        if loop.relays and place.meters:
+            timers = loop.relays.table
+            speeds += [
+                place.meters.speed,
+                place.voltage[np.array(loop.relays.buses)[timers.meter[timers.signal == VOLTAGE]]],
+            ]
         for positions in jax.tree.leaves((place.power, movers, speeds, place.angle[ends], place.voltage[ends])):
             read[positions] = True
         return read

@@ -64,7 +64,7 @@ def simulate(
     tried = None
     while tried != path:
         host, stepper, standard = _staged(path, loop, events, settings)
-        ((run, error),) = host.run(stepper, standard, settings, room_for(path, loop, events, settings, ample=True))
+        ((run, error, _),) = host.run(stepper, standard, settings, room_for(path, loop, events, settings, ample=True))
         tried, path = path, int(next_paths(np.array(path), np.asarray(run.status), np.asarray(error)))
     return jax.device_put(run)
 

@@ -20,7 +20,7 @@ from ofcjax.results.member_table import NAME, MemberTable
 from ofcjax.results.points import PointTable
 from ofcjax.store.folder import RERUN
 from ofcjax.study.study import Study
-from ofcjax.workflows.montecarlo import FAN_TIMES, limits_of
+from ofcjax.workflows.montecarlo import limits_of
 
 _MOST_EVENTS = 6  # described for one member
 _MOST_OUTAGES, _MOST_IN_TERMINAL = 100, 5
@@ -31,6 +31,7 @@ def ensemble_page(
     statistics: Statistics,
     table: MemberTable,
     drivers: Sequence[Driver],
+    busy_s: tuple[float, float],
     times_s: Float[np.ndarray, " time"],
     deviation_hz: Float[np.ndarray, "member time"],
     warnings: Sequence[str],
@@ -70,7 +71,7 @@ def ensemble_page(
         caption = f"System frequency across {which} members, at {len(times_s)} instants."
         caption += " A failed member counts until it fails." * bool(statistics.failed)
         page.figure("fan", fan_chart(times_s, deviation_hz, study.case.frequency_hz, limits), caption)
-        close = slice(1, 1 + FAN_TIMES)
+        close = (busy_s[0] <= times_s) & (times_s <= busy_s[1])
         if np.isfinite(deviation_hz[:, close]).any():
             figure = fan_chart(times_s[close], deviation_hz[:, close], study.case.frequency_hz, limits)
             page.figure(

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from ofcjax.solvers.substitution import Indices, Program
 
-_SLACK, _PART = 1.5, 20  # a round takes pivots up to this many times as costly as the cheapest, or the cheapest part
+_SLACK, _PART = 1.1, 100  # a round takes pivots up to this many times as costly as the cheapest, or the cheapest part
 
 Pivot = tuple[int, list[int], list[int]]  # its index, the rows below it, the columns right of it
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact
 from ofcjax.solvers.elimination import Elimination
 from ofcjax.solvers.indexing import UNCHECKED
 from ofcjax.solvers.sparse import Matrix, Sparsity
-from ofcjax.solvers.substitution import Planes
+from ofcjax.solvers.substitution import Planes, planes, whole
 
 
 class Factors(eqx.Module):
@@ -46,11 +46,41 @@ class Factors(eqx.Module):
         return self.plan.solve(b.astype(self.matrix.dtype), self.weights)
 
 
-def factor(matrix: Matrix, differentiable: bool = True) -> Factors:
+class Inverse(eqx.Module):
+    """In place of factors, for a device that would launch a kernel for each of their rounds."""
+
+    matrix: Inexact[Array, "n n *columns"]
+
+    def solve(self, b: Inexact[Array, "n *columns"]) -> Inexact[Array, "n *columns"]:
+        return (self.matrix * b).sum(axis=1)
+
+    substitute = solve
+
+
+@jax.custom_jvp
+def inverse(matrix: Array) -> Array:
+    return jnp.linalg.inv(matrix)
+
+
+@inverse.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    def times(a: Array, b: Array) -> Array:  # XLA's complex products are many times slower than four real ones
+        if not jnp.iscomplexobj(a):
+            return a @ b
+        return jax.lax.complex(a.real @ b.real - a.imag @ b.imag, a.real @ b.imag + a.imag @ b.real)
+
+    found = inverse(*primals)
+    return found, -times(times(found, tangents[0]), found)
+
+
+def factor(matrix: Matrix, differentiable: bool = True, dense: bool = False) -> Factors | Inverse:
     """Factors that need not be `differentiable` take less time to compile and to compute."""
+    if dense:
+        return Inverse(inverse(matrix.dense()))
     plan, entries = matrix.sparsity.elimination, matrix.entries
     rest = np.arange(len(entries), plan.places + 2) == plan.places + 1
-    values = plan.factor(jnp.append(jax.lax.stop_gradient(entries), rest))
+    parts = zip(planes(jax.lax.stop_gradient(entries)), (rest, np.zeros_like(rest)), strict=False)
+    values = plan.factor(whole(tuple(jnp.append(*each) for each in parts)))
     if not differentiable:
         return Factors(entries[:0], plan.solve.weights(values), (), matrix.sparsity)
     return Factors(entries, plan.solve.weights(values), plan.solve_transposed.weights(values), matrix.sparsity)

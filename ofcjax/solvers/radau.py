@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.lanes import stored
-from ofcjax.solvers.lu import Factors, factor
+from ofcjax.solvers.lu import Factors, Inverse, factor, inverse
 from ofcjax.solvers.sparse import Matrix
 
 Batch = Float[Array, "n *member"]
@@ -25,6 +25,7 @@ Batch = Float[Array, "n *member"]
 # The unknowns up to which a step is one matrix product. On a CPU, the sparse substitutions are faster beyond that.
 # An accelerator would launch a kernel for each of their rounds, so it keeps to products while the matrices fit.
 DENSE_UP_TO = {"cpu": 260, "accelerator": 3000}
+INVERTED_UP_TO = {"cpu": 0, "accelerator": 1000}  # the same where each member has its own matrices
 
 
 class Slopes(NamedTuple):
@@ -87,19 +88,25 @@ class Propagator(eqx.Module):
     """For one step size, the map from a constant f to the cubic that solves E·z' = J·z + f from z = 0."""
 
     step_s: Float[Array, ""]
-    factors: tuple[Factors, Factors] | None  # for the real and the complex pole
+    factors: tuple[Factors | Inverse, ...] | None  # for the real and the complex pole
     dense: _Dense | None = None  # or the whole map
     needed: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(
-        cls, mass: Vector, jacobian: Matrix, step_s: Array, slopes: Slopes | None = None, differentiable: bool = True
+        cls,
+        mass: Vector,
+        jacobian: Matrix,
+        step_s: Array,
+        slopes: Slopes | None = None,
+        differentiable: bool = True,
+        inverted: bool = False,
     ) -> "Propagator":
-        """It is dense if it is told which `slopes` are needed."""
+        """It is dense if it is told which `slopes` are needed. Otherwise its matrices are factored, or `inverted`."""
         real, upper = (jacobian.shifted(pole * mass / step_s) for pole in (_POLES[0].real, _POLES[1]))
         if slopes is None:
-            return cls(step_s, (factor(real, differentiable), factor(upper, differentiable)))
-        matrix = jnp.concatenate(list(map(_cubic(_inverse(real.dense()), _inverse(upper.dense())).known, range(3))))
+            return cls(step_s, tuple(factor(each, differentiable, inverted) for each in (real, upper)))
+        matrix = jnp.concatenate(list(map(_cubic(inverse(real.dense()), inverse(upper.dense())).known, range(3))))
         needed = np.flatnonzero([slopes.first, np.ones(len(mass)), slopes.last])
         copies = jax.lax.stop_gradient((matrix.T, matrix[needed]))
         return cls(step_s, None, _Dense(matrix, *copies), tuple(needed.tolist()))
@@ -113,30 +120,13 @@ class Propagator(eqx.Module):
     def sloped(self, forcing: Batch, rise: Batch) -> Cubic:
         """The same where f rises by so much over the step, at an even rate. It needs the factors."""
         assert self.factors is not None
-        poles = _POLES[0].real, _POLES[1]
-        return _cubic(
-            *(each.solve(forcing + rise * (1 / pole)) for each, pole in zip(self.factors, poles, strict=True))
-        )
+        real, upper = (1 / pole for pole in _POLES)
+        sides = forcing + rise * real.real, jax.lax.complex(forcing + rise * upper.real, rise * upper.imag)
+        return _cubic(*(each.solve(side) for each, side in zip(self.factors, sides, strict=True)))
 
 
 def _cubic(real: Array, upper: Array) -> Cubic:
     return Cubic((real, upper.real, upper.imag), _SHARES)
-
-
-@jax.custom_jvp
-def _inverse(matrix: Array) -> Array:
-    return jnp.linalg.inv(matrix)
-
-
-@_inverse.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    def times(a: Array, b: Array) -> Array:  # XLA's complex products are many times slower than four real ones
-        if not jnp.iscomplexobj(a):
-            return a @ b
-        return jax.lax.complex(a.real @ b.real - a.imag @ b.imag, a.real @ b.imag + a.imag @ b.real)
-
-    inverse = _inverse(*primals)
-    return inverse, -times(times(inverse, tangents[0]), inverse)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))

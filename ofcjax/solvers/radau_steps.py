@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ofcjax.solvers.arrays import chosen, frozen
 from ofcjax.solvers.dae import DAE, slack_s, unmoved
+from ofcjax.solvers.lanes import stored
 from ofcjax.solvers.radau import Batch, Propagator
 
 _MISSED_SHARE = 5 / 12  # the mean over a step of a parabola's distance from a line, over the distance at the end
@@ -51,7 +52,7 @@ class SlopedSteps(eqx.Module):
             inputs, per_s = dae.line(t0)
             rise += step_s * jax.jvp(lambda inputs: dae.residual(y0, inputs=inputs), (inputs,), (per_s,))[1]
         cubic, taken = self.propagator.sloped(rate + owed, rise), t1 > t0
-        unlimited = y0 + jnp.where(taken, jnp.clip(cubic.known(1), -_LARGEST_MOVE, _LARGEST_MOVE), 0)
+        unlimited = stored(y0 + jnp.where(taken, jnp.clip(cubic.known(1), -_LARGEST_MOVE, _LARGEST_MOVE), 0))
         y1, slopes = dae.limit(unlimited), EndSlopes(cubic.known(0) * (1 / step_s), cubic.known(2) * (1 / step_s))
         # A rate that a limit has just cut to 0 has no trend. Extrapolated, it would bounce off the limit for ever.
         rate, free = dae.vf(t1, y1), unmoved(y1, unlimited)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Inexact
 
 from ofcjax.solvers.elimination import Elimination
 from ofcjax.solvers.indexing import take
-from ofcjax.solvers.substitution import Indices
+from ofcjax.solvers.substitution import Indices, planes, whole
 
 
 class Sparsity:
@@ -48,7 +48,8 @@ class Matrix(eqx.Module):
     def shifted(self, diagonal: Inexact[Array, " n"]) -> "Matrix":
         """diag(diagonal) less this matrix."""
         rows, columns = self.sparsity.rows, self.sparsity.columns
-        return Matrix(diagonal[rows] * np.equal(rows, columns) - self.entries, self.sparsity)
+        real, *imaginary = (take(part, rows) * np.equal(rows, columns) for part in planes(diagonal))
+        return Matrix(whole((real - self.entries, *imaginary)), self.sparsity)
 
     def among(self, unknowns: Indices) -> "Matrix":
         """Only these rows and columns, which are in ascending order."""

@@ -58,8 +58,11 @@ class Program:
         """For each instruction, the factor of its target and those of its sources."""
         places = np.column_stack([np.full(len(self.instructions), self._zero + 1), self.instructions[:, 2:-_TERMS]])
         signs = np.where(np.arange(1 + _TERMS), -1, 1).astype(np.int8)
-        terms, divisors = (c.at[index].get(**UNCHECKED) for index in (places, self.instructions[:, 1:2]))
-        return _planes(terms * signs * _inverse(divisors))
+        terms, divisors = (
+            whole(tuple(plane.at[index].get(**UNCHECKED) for plane in planes(c)))
+            for index in (places, self.instructions[:, 1:2])
+        )
+        return tuple(plane * signs for plane in _times(planes(terms), planes(_inverse(divisors))))
 
     def __call__(self, x: Rows, weights: Planes = ()) -> Rows:
         """Run the instructions on x. With no `weights`, the coefficients are in x too. This has no derivative."""
@@ -81,16 +84,20 @@ class Program:
         return np.concatenate(padded).reshape(-1, width)
 
 
-def _planes(z: Array) -> Planes:
+def planes(z: Array) -> Planes:
     return (z.real, z.imag) if jnp.iscomplexobj(z) else (z,)
 
 
-def _whole(z: Planes) -> Array:
+def whole(z: Planes) -> Array:
     return jax.lax.complex(*z) if len(z) == 2 else z[0]
 
 
+def _times(a: Planes, b: Planes) -> Planes:
+    return (a[0] * b[0],) if len(a) == 1 else (a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0])
+
+
 def _row(z: Planes, index: Array) -> Array:
-    return _whole(tuple(_read(plane, index) for plane in z))
+    return whole(tuple(_read(plane, index) for plane in z))
 
 
 def _inverse(z: Array) -> Array:
@@ -112,16 +119,16 @@ def _work(instructions: Array, k: Array, x: Planes, weights: Planes) -> list[Pla
     target, divisor, *terms = _cells(instructions, k)
     if weights:
         rows = zip((target, *terms[_TERMS:]), *(_cells(plane, k) for plane in weights), strict=True)
-        first, *others = (_whole(tuple(weight)) * _row(x, row) for row, *weight in rows)
-        return [_planes(sum(others, first))]
+        first, *others = (whole(tuple(weight)) * _row(x, row) for row, *weight in rows)
+        return [planes(sum(others, first))]
     total = _row(x, target)
     for a, b in zip(terms[:_TERMS], terms[_TERMS:], strict=True):
         total -= _row(x, a) * _row(x, b)
-    return [_planes(total), _planes(_inverse(_row(x, divisor)))]
+    return [planes(total), planes(_inverse(_row(x, divisor)))]
 
 
 def _product(factors: list[Planes]) -> Planes:
-    return _planes(reduce(mul, map(_whole, factors)))
+    return planes(reduce(mul, map(whole, factors)))
 
 
 def one_by_one(x: Rows, *weights: Array, program: Program) -> Rows:
@@ -141,8 +148,8 @@ def one_by_one(x: Rows, *weights: Array, program: Program) -> Rows:
         return jax.lax.fori_loop(np.uint32(0), np.uint32(len(instructions) - 1), turn, start)[0]
 
     # XLA's compiler aborts on an unused argument, which a constant would become but for the barrier.
-    result = jax.jit(loop)(*jax.lax.optimization_barrier((_planes(x), weights)))
-    return _whole(as_one_kernel(result))
+    result = jax.jit(loop)(*jax.lax.optimization_barrier((planes(x), weights)))
+    return whole(as_one_kernel(result))
 
 
 def in_chunks(x: Rows, *weights: Array, program: Program) -> Rows:
@@ -153,7 +160,7 @@ def in_chunks(x: Rows, *weights: Array, program: Program) -> Rows:
         return tuple(plane.at[instructions[chunk, 0]].set(row) for plane, row in zip(x, rows, strict=True)), None
 
     chunks = jnp.asarray(program.chunks(c_is_x=not weights), jnp.uint32)
-    return _whole(jax.lax.scan(turn, _planes(x), chunks)[0])
+    return whole(jax.lax.scan(turn, planes(x), chunks)[0])
 
 
 def _in_lanes(arrays: tuple[Array, ...], axes: tuple[int | None, ...], *, program: Program) -> tuple[Rows, int]:

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-REVISION = 2  # raise it with any change to the solvers or the equations that moves a result by more than rounding
+REVISION = 3  # raise it with any change to the solvers or the equations that moves a result by more than rounding
 
 
 class Method(NamedTuple):

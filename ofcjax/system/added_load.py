@@ -66,7 +66,9 @@ def _interpolated(loop: ClosedLoop, series: LoadSeries, time_s: Time) -> tuple[A
 
 
 def _passed(knot_s: Array, time_s: Time) -> Array:
-    return jnp.searchsorted(knot_s, time_s + slack_s(time_s), "right", method="scan")
+    return jnp.searchsorted(
+        knot_s, time_s + slack_s(time_s), "right", method="compare_all" if len(knot_s) <= 1024 else "scan"
+    )
 
 
 def at_buses(loop: ClosedLoop, bus: ArrayLike, mw: ArrayLike, mvar: ArrayLike | None = None) -> AddedLoad:

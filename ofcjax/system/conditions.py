@@ -109,7 +109,7 @@ def conditions_at(loop: ClosedLoop, events: Events, time_s: Time) -> Conditions:
         in_main_island=main,
         gauged=network.metered(branches, ends_of(loop.gauges)),
     )
-    if loop.relays is not None or events.load_sheddings is not None:
+    if loop.armed or events.load_sheddings is not None:
         active, reactive = (
             Load(*((1 - changes.shed) * part for part in load))._replace(
                 power=load.power - changes.shed * (load.power - held)

@@ -78,7 +78,8 @@ class Equations(eqx.Module):
         departure, loads = self._modelled_loads(state, conditions)
         angle, voltage = self._bus_balance(state, units, conditions, departure)
         power, controller = self._control(state, units, conditions)
-        relays, batteries, order_rate = self.loop.relays, self.loop.batteries, conditions.order_rate
+        relays, batteries = self.loop.relays, self.loop.batteries
+        order_rate = 0 * conditions.online if conditions.order_rate is None else conditions.order_rate
         return State(
             angle=angle,
             voltage=voltage,
@@ -87,9 +88,7 @@ class Equations(eqx.Module):
             power=power,
             controller=controller,
             meters=state.meters and self._metering(state, state.meters),
-            reserve=take(order_rate, relays.reserves)
-            if relays and relays.reserves and order_rate is not None
-            else None,
+            reserve=take(order_rate, relays.reserves) if relays and relays.reserves else None,
             stored_s=-take(conditions.online * units.electrical_power, batteries.machines) if batteries else None,
             loads=loads,
         )

@@ -70,6 +70,11 @@ class ClosedLoop(eqx.Module):
         return 2 * math.pi * self.frequency_hz
 
     @property
+    def armed(self) -> Relays | None:
+        """The relays, if they can act."""
+        return None if self.relays is None or self.relays.alike else self.relays
+
+    @property
     def limited_flows(self) -> int:
         return len(self.units.flows.names) if self.units and self.units.flows else 0
 

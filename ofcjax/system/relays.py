@@ -2,21 +2,27 @@
 
 import dataclasses
 import math
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ofcjax.solvers.arrays import library
+from ofcjax.solvers.arrays import library, rows
+from ofcjax.solvers.extremes import largest
+from ofcjax.solvers.indexing import take
 from ofcjax.system.event_kinds import GeneratorTrips, LoadSheddings, OrderRamps
 from ofcjax.system.events import Events
 
 FREQUENCY, VOLTAGE, RATE = range(3)  # what a timer watches: in Hz from nominal, p.u., or the size of Hz/s
 SHED, TRIP, RESERVE = range(3)  # what it does
 BLOCKED_BELOW_PU = 0.4  # a relay that reads the frequency
+_FAR = 10.0  # from its threshold, for a relay on a dead bus
 
 PerReserve = Float[Array | np.ndarray, " reserve"]
+PerMeter = Float[Array, " meter"]
 PerStage = Float[Array | np.ndarray, " stage"]
 
 
@@ -55,6 +61,25 @@ class Relays(eqx.Module):
     buses: tuple[int, ...] = eqx.field(static=True)
     timers: tuple[Timer, ...] = eqx.field(static=True)
     rated: tuple[int, ...] = eqx.field(static=True, default=())
+    # While they sleep, the relays measure but cannot act, and each of these groups of timers is watched as one.
+    alike: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+
+    def put_to_sleep(self) -> "Relays | None":
+        """None if one reads a rate of change, which no other bus can stand for."""
+        groups = defaultdict(list)
+        for k, timer in enumerate(self.timers):
+            groups[timer.signal, timer.below, timer.action == SHED, float(self.delay_s[timer.stage])].append(k)
+        rates = any(timer.signal == RATE for timer in self.timers)
+        return None if rates else dataclasses.replace(self, alike=tuple(map(tuple, groups.values())))
+
+    def clearances(self, frequency_hz: PerMeter, voltage: PerMeter, live: Any) -> Float[Array, " group"]:
+        """How far the nearest timer of each group is from running."""
+        width = max(map(len, self.alike))
+        timers: Any = rows(self.table, np.concatenate([np.resize(group, width) for group in self.alike]))
+        places = timers.meter + len(self.buses) * (timers.signal == VOLTAGE)
+        values = take(jnp.append(frequency_hz, voltage) if (timers.signal == VOLTAGE).any() else frequency_hz, places)
+        past = np.where(timers.below, 1, -1) * (take(jnp.asarray(self.threshold), timers.stage) - values)
+        return -largest(jnp.where(take(live, timers.meter), past, -_FAR).reshape(-1, width), 1)
 
     @property
     def table(self) -> Any:
@@ -92,9 +117,9 @@ class Relays(eqx.Module):
                 np.tile(np.array(self.reserves, np.int32), 4),
                 library(rise, fall).concatenate([rise, -rise, -fall, fall]),
             )
-        for name, rows in new.items():
-            columns = zip(tables[name], rows, strict=True) if name in tables else zip(rows)
-            tables[name] = rows._make(library(*parts).concatenate(parts) for parts in columns)
+        for name, added in new.items():
+            columns = zip(tables[name], added, strict=True) if name in tables else zip(added)
+            tables[name] = added._make(library(*parts).concatenate(parts) for parts in columns)
         return Events(**Events(**tables).tables)
 
 

@@ -136,7 +136,7 @@ def _gradient(
     weights: ArrayLike,
 ) -> tuple:
     def total(parameters: Parameters) -> tuple[Array, tuple]:
-        run, error = run_traced(path, replaced(loop, parameters), members, settings, room)
+        run, error, _ = run_traced(path, replaced(loop, parameters), members, settings, room)
         metrics = run.metrics._replace(**{name: None for name in run.metrics._fields if name not in wanted})
         figures = jax.vmap(smooth_figures, (0, 0, None, None))(metrics, run.response, settings.band_hz, sharpness)
         rough = (run.status == Status.INACCURATE) & (error > 1) & (error < np.inf)  # but good enough for a slope

@@ -1,5 +1,6 @@
 """Running the members of a study's [ensemble]."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -19,7 +20,8 @@ from ofcjax.study.study import Study
 from ofcjax.system.events import Events
 from ofcjax.system.member import Variation, member
 
-FAN_TIMES = 64  # in each of two stretches
+_FAN_SPACINGS_S = 0.1, 0.2  # the second still has two samples in each period of a swing of 2.5 Hz
+_FAN_TIMES = 64, 4096  # the fewest and the most in each of two stretches
 _GLIMPSE = 256  # members, whose events show what happens, and when
 _TRANSIENT_S = 8.0
 
@@ -68,12 +70,20 @@ def montecarlo(study: Study, members: int | None = None, width: int | None = Non
     return MonteCarlo(study, count, job, warnings)
 
 
-def fan_times(glimpse: Events, until_s: float) -> Float[np.ndarray, " time"]:
-    """0, then close together from the first event until the last one's transient is over, and then further apart."""
+def busy_span_s(glimpse: Events, until_s: float) -> tuple[float, float]:
+    """From the first event until the last one's transient is over."""
     events_s = np.concatenate([np.ravel(times) for times in glimpse.instants])
     events_s = events_s[events_s < until_s] if (events_s < until_s).any() else np.zeros(1)
-    calm_s = min(events_s.max() + _TRANSIENT_S, (events_s.min() + until_s) / 2)
-    busy, calm = np.linspace(events_s.min(), calm_s, FAN_TIMES), np.linspace(calm_s, until_s, FAN_TIMES)
+    return events_s.min(), min(events_s.max() + _TRANSIENT_S, (events_s.min() + until_s) / 2)
+
+
+def fan_times(glimpse: Events, until_s: float) -> Float[np.ndarray, " time"]:
+    """0, then close together over that span, and then further apart."""
+    busy_s, calm_s = busy_span_s(glimpse, until_s)
+    busy, calm = (
+        np.linspace(first_s, last_s, np.clip(math.ceil((last_s - first_s) / spacing_s) + 1, *_FAN_TIMES))
+        for first_s, last_s, spacing_s in zip((busy_s, calm_s), (calm_s, until_s), _FAN_SPACINGS_S, strict=True)
+    )
     return np.concatenate([[0], busy, calm[1:]])
 
 

@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 
 import ofcjax
 from ofcjax import Status
-from ofcjax.engine.choice import OWN
+from ofcjax.engine.choice import OWN, Settings
 from ofcjax.engine.lanes import Hosted
+from ofcjax.engine.runner import Runner
 from ofcjax.ensemble.members import Factors
 from ofcjax.solvers.arrays import rows
 from ofcjax.study import starts
@@ -142,3 +143,17 @@ def test_simulate_ensemble_gives_their_trajectories(study):
         exact = ofcjax.simulate(study.closed_loop(), events, UNTIL_S, sample_s=0.04, tolerance=1e-7).trajectory
         for name, within in {"p_mech_mw": 0.3, "voltage_pu": 1e-3, "speed_hz": 5e-3}.items():
             assert_allclose(getattr(runs.trajectory, name)[k], getattr(exact, name), atol=within, rtol=0)
+
+
+@pytest.mark.long
+def test_a_cleared_fault_does_not_make_the_steps_crawl():
+    """A Jacobian that is kept through the network's transient has the voltages chatter, however short the steps."""
+    study = ofcjax.load_study("ensemble")
+    fault = {"kind": "line-fault", "time_s": 0.0, "clear_s": 0.06, "reactance_pu": 0.001, "position": 0.5}
+    members = stack([study.events([fault | {"line": line}]) for line in ([3, 4], [5, 8], [14, 15], [17, 18])])
+    steps = Runner(study.closed_loop(), Settings(30.0), _steps, IN_BATCHES, members)(members)
+    assert (steps.path == OWN).all() and steps.kept.max() < 300
+
+
+def _steps(run):
+    return run.steps

@@ -1,5 +1,6 @@
 """Relays, against the samples of a run without them, timed events and a separate implementation."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -7,12 +8,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ofcjax
+from ofcjax.engine.choice import OWN, Settings
+from ofcjax.engine.runner import Runner, summary
 from ofcjax.system.events import stack
 from tests.engine.support import IN_BATCHES, run_members
 from tests.system.five_bus import event, five_bus
 
 STEP = event("load-step", bus=30, mw=60.0)
 SHED = {"kind": "load-shedding", "below_hz": 59.85, "delay_s": 0.1, "breaker_s": 0.05, "share": 0.1, "buses": [30, 40]}
+BY_VOLTAGE = {"kind": "load-shedding", "below_pu": 0.8, "delay_s": 0.1, "share": 0.1}
 TRIP = {"kind": "generator-trip", "bus": 10, "id": 2, "rocof_hz_per_s": 9.0, "below_pu": 0.5, "delay_s": 0.2}
 
 
@@ -181,3 +185,29 @@ def test_the_bundled_trip_sheds_load_only_without_fast_reserve():
     without, helped = (ofcjax.load_study(name).run() for name in ("shedding", "fast-reserve"))
     assert without.metrics["shed_mw"] > 100 and without.broken == ["shed_mw"]
     assert helped.secure and helped.metrics["shedding_margin_hz"] > 0
+
+
+@pytest.mark.long
+def test_only_members_that_come_near_a_threshold_meet_the_relays_awake():
+    study = five_bus(relays=[SHED, BY_VOLTAGE])
+    members = [study.events([STEP | {"mw": mw}]) for mw in (2.0, 5.0, 90.0)]
+    found = run_members(study.closed_loop(), stack(members), 20.0, expected=IN_BATCHES)
+    alone = [study.run(events).metrics for events in members]
+    assert (found.path < OWN).tolist() == [True, True, False] and found.kept.metrics.shed_mw[2] > 0
+    for name, within in {"shed_mw": 1e-9, "nadir_hz": 3e-4, "shedding_margin_hz": 2e-3}.items():
+        assert_allclose(getattr(found.kept.metrics, name), [each[name] for each in alone], atol=within, rtol=0)
+
+
+@pytest.mark.long
+def test_no_member_sleeps_through_a_threshold():
+    """The loads and the faults span those at which each relay begins to act."""
+    study = five_bus(relays=[SHED | {"delay_s": 0.0}, BY_VOLTAGE])
+    steps = [[STEP | {"mw": mw}] for mw in np.linspace(5, 70, 16)]
+    faults = [[event("bus-fault", bus=40, clear_s=end_s, reactance_pu=0.1)] for end_s in np.linspace(1.02, 1.17, 16)]
+    members, keep = stack(list(map(study.events, steps + faults))), eqx.Partial(summary, np.zeros(0))
+    screened, awake = (
+        Runner(study.closed_loop(), Settings(20.0), keep, IN_BATCHES, members, screened=each)(members).kept.metrics
+        for each in (True, False)
+    )
+    assert 0 < np.count_nonzero(awake.shed_mw[:16]) < 16 and awake.shed_mw[16:].any()
+    assert_allclose(screened.shed_mw, awake.shed_mw, atol=1e-9)

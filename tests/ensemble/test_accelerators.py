@@ -92,3 +92,16 @@ def test_the_width_follows_the_devices_memory():
     sharded, members = Sharded(squared_trace, np.ones((512, 512)), jax.devices(), cpu_width=4), np.arange(3.0)
     assert 32 <= sharded.width_for(2**29, members) <= 128
     assert [sharded.width_for(memory, members) for memory in (1, 2**50)] == [1, 1024]
+
+
+@pytest.mark.long
+def test_an_accelerators_inverses_give_what_a_cpus_factors_do(study):
+    host, settings = Host.of(study.closed_loop()), Settings(np.float64(20))
+    members = shaped(OWN, study.members(2), 1)
+    watch = Watch.of(host.loop, members)
+    cpu, other = (stepper_for(OWN, host.start, watch, settings, device) for device in DENSE_UP_TO)
+    assert other.inverts and not cpu.inverts
+    found, expected = (
+        jax.tree.leaves([one.run.metrics for one in host.run(each, members, settings, 999)]) for each in (other, cpu)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)

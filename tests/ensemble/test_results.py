@@ -14,6 +14,9 @@ from ofcjax.ensemble.schedule import Schedule
 from ofcjax.ensemble.statistics import chance, summarise
 from ofcjax.store.folder import OutputFolder
 from ofcjax.store.method import Method
+from ofcjax.system.event_kinds import LoadSteps
+from ofcjax.system.events import Events
+from ofcjax.workflows.montecarlo import fan_times
 from tests.ensemble.support import five_bus
 
 NAN, INF = np.nan, np.inf
@@ -119,3 +122,10 @@ def test_a_finished_run_stays_whole_until_the_one_that_replaces_it_is(archive, t
     names = {path.as_posix() for path in finish(resumed)}
     chunks = {"batches/00000000-00000002.npz", "batches/00000002-00000003.npz"}
     assert names == {"members.csv", "summary.json", "batches/run.json", *chunks}
+
+
+@pytest.mark.parametrize("until_s", [10.0, 30.0, 400.0])
+def test_the_fan_has_two_samples_in_each_period_of_the_fastest_swing(until_s):
+    steps = LoadSteps(np.array([[1.0], [9.0]]), np.zeros((2, 1), int), *np.ones((2, 2, 1)))
+    times_s = fan_times(Events(steps), until_s)
+    assert times_s[[0, 1, -1]].tolist() == [0, 1, until_s] and np.diff(times_s[1:]).max() <= 1 / (2 * 2.5) + 1e-9
