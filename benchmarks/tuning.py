@@ -106,7 +106,7 @@ def evaluate(problem: Problem, x: np.ndarray) -> float:
     """A member whose error is more than the gradient tuner would trust counts as never settling."""
     loop, members = replaced(problem.work.loop, problem.coordinates.parameters(x)), problem.work.members
     metrics, error = jax.device_get(_run(loop, members, room_for(0, loop, members, SETTINGS)))
-    figures = true_figures(metrics, ~(error <= COARSE_ERROR), UNTIL_S)
+    figures = true_figures(metrics, ~(error <= COARSE_ERROR), UNTIL_S, loop.frequency_hz)
     return score(problem, figures.mean(axis=0)) if np.isfinite(figures).all() else np.inf
 
 

@@ -23,6 +23,7 @@ class Schedule:
     check_every: int = 10
     seed: int = 0
     method: Method = "auto"
+    starts: int | None = None
 
 
 def _limit(value: Any) -> Any:
@@ -71,6 +72,12 @@ class WeightsSection(Section):
     """The weight of the load shed. It has a slope only with `relays.share`."""
     shedding_nearness: NonNegative = 0.0
     """The weight of how near the frequency comes to the first stage of shedding."""
+    local_dip_hz: NonNegative = 0.0
+    """The weight of how far `local_nadir_hz` is below the nominal frequency."""
+    voltage_sag_pu: NonNegative = 0.0
+    """The weight of how far `lowest_voltage_pu` is below 1."""
+    swing_ratio: NonNegative = 0.0
+    """The weight of the late swings over the earlier ones."""
 
     @model_validator(mode="after")
     def _something_to_minimise(self) -> Self:
@@ -107,6 +114,12 @@ class TuneLimitsSection(Section):
     """The limit on the load shed."""
     shedding_nearness: Limit = "none"
     """The limit on how near the frequency comes to the first stage of shedding, which it reaches at 1."""
+    local_dip_hz: Limit = "none"
+    """The limit on how far `local_nadir_hz` is below the nominal frequency."""
+    voltage_sag_pu: Limit = "none"
+    """The limit on how far `lowest_voltage_pu` is below 1."""
+    swing_ratio: Limit = "none"
+    """The limit on the late swings over the earlier ones."""
     tail: Share = 1.0
     """Those limits hold for the mean over this worst share of the members. A very small share limits the worst
     member."""
@@ -150,7 +163,10 @@ class TuneSection(Section):
     """The optimiser. `"auto"` takes Adam for a neural network, for more than 200 gains, or for more than 16 members of
     which a quarter or more are off the fast path for load steps. Otherwise it takes SQP."""
     steps: Count = Schedule.steps
-    """The most steps to take. SQP stops sooner once it has converged."""
+    """The most steps to take from one start. SQP stops sooner once it has converged."""
+    starts: Annotated[Whole, Field(ge=1, le=100)] | None = None
+    """The starts from which SQP searches: the study's gains, and then gains that are scattered about them. By default
+    there are 4 for load steps on a grid of up to 100 buses, and otherwise 1."""
     batch: Annotated[Whole, Field(ge=1, le=4096)] | None = None
     """The members in one batch of gradients. By default it is 16 for load steps on a grid of up to 100 buses, and
     otherwise 8."""
@@ -163,4 +179,6 @@ class TuneSection(Section):
 
     @property
     def schedule(self) -> Schedule:
-        return Schedule(self.steps, self.batch, self.learning_rate, self.check_every, self.seed, self.method)
+        return Schedule(
+            self.steps, self.batch, self.learning_rate, self.check_every, self.seed, self.method, self.starts
+        )

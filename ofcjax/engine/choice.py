@@ -136,7 +136,7 @@ def _suits_ladder(loop: ClosedLoop) -> bool:
     """
     devices = loop.devices
     limited = any(type(group.model).needs is not AbstractDevice.needs for group in devices.groups)
-    detailed = limited and loop.network.topology.buses > 100
+    detailed = limited and (loop.network.topology.buses > 100 or len(devices.rating) > 20)
     return (
         not detailed
         and not (loop.armed or loop.batteries)

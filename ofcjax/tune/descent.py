@@ -17,7 +17,9 @@ from ofcjax.tune.coordinates import Coordinates
 from ofcjax.tune.guard import Guard, made_safe
 from ofcjax.tune.problem import Problem
 from ofcjax.tune.progress import Progress, SQPState
+from ofcjax.tune.retraction import retracted
 from ofcjax.tune.sqp import SQP
+from ofcjax.tune.starts import USUAL_STARTS, elsewhere, judged
 from ofcjax.tune.workload import Workload
 
 _MANY_GAINS = 200  # SQP keeps a matrix with a row and a column for each
@@ -60,12 +62,22 @@ def descend(
         steps = schedule.steps * (2 + progress.retreats) // 2
         return kind(problem, dataclasses.replace(schedule, steps=steps), differentiate, on_step)
 
+    def advanced(progress: Progress) -> Progress:
+        """To the next check. A search that has converged goes on from the next start, if any is left."""
+        progress = judged(method().advance(progress))
+        starts = schedule.starts or (USUAL_STARTS if differentiate.cheap else 1)
+        while not progress.retreats and len(progress.starts) < starts - 1 and progress.status != "running":
+            if progress.status == "out-of-steps" and not progress.starts:
+                break
+            progress = method().begin(elsewhere(problem, progress, schedule.seed))
+        return progress if progress.status == "running" else retracted(problem, differentiate, progress, schedule.seed)
+
     if progress.status == "unjudged":
-        progress = method().begin(_judged(problem, progress))
+        progress = method().begin(_checked_again(problem, progress))
     yield progress
     while True:
         while progress.status == "running":
-            yield (progress := method().advance(progress))
+            yield (progress := advanced(progress))
         if guard is None or (safe := made_safe(problem, guard, progress)) is progress:
             return
         if safe.status == "running" and isinstance(safe.state, SQPState):
@@ -87,7 +99,7 @@ def method_for(coordinates: Coordinates, schedule: Schedule, work: Workload) -> 
     return "adam" if varied or coordinates.networks or count > _MANY_GAINS else "sqp"
 
 
-def _judged(problem: Problem, progress: Progress) -> Progress:
+def _checked_again(problem: Problem, progress: Progress) -> Progress:
     """With the gains of its checks judged under this problem's limits; or, if it has none, with a first check."""
     judged = progress._replace(checks=(), watched=())
     for step, x in [check[:2] for check in progress.checks] or [(progress.step, progress.x)]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ofcjax.config.metrics import DISPATCH_BAND_MW
 from ofcjax.engine.curve import Curve
 from ofcjax.engine.metrics import Metrics, Response
+from ofcjax.solvers.arrays import library
 from ofcjax.solvers.extremes import larger, largest
 
 # dip_hz is the largest distance from the nominal frequency, so after a drop in load it is the rise.
@@ -18,25 +19,38 @@ USUAL = (
     *("rms_hz", "mileage_mw", "flow_excess_mw"),
 )
 # The others would slow every gradient, so they are differentiated only where a goal names them.
-FIGURES = (*USUAL, "rocof_hz_per_s", "local_rocof_hz_per_s", "final_deviation_hz", "shed_mw", "shedding_nearness")
+FIGURES: tuple[str, ...] = (
+    *USUAL,
+    "rocof_hz_per_s",
+    "local_rocof_hz_per_s",
+    "final_deviation_hz",
+    "shed_mw",
+    "shedding_nearness",
+)
+FIGURES += ("local_dip_hz", "voltage_sag_pu", "swing_ratio")
+# Less is better in every figure, so these two say how far a metric fell: from the nominal frequency, and from 1 p.u.
+METRIC_OF = {name: name for name in FIGURES} | {"local_dip_hz": "local_nadir_hz", "voltage_sag_pu": "lowest_voltage_pu"}
 SETTLING_TIMES = FIGURES[1:3]
 # Changes are measured against a figure's size, but never against less than this.
-SMALL = np.array([1e-4, 0.1, 0.1, 0.1, 1.0, 1e-5, 0.1, 1.0, 1e-4, 1e-4, 1e-4, 1.0, 1e-3])
+SMALL = np.array([1e-4, 0.1, 0.1, 0.1, 1.0, 1e-5, 0.1, 1.0, 1e-4, 1e-4, 1e-4, 1.0, 1e-3, 1e-4, 1e-3, 1e-2])
 
 Figures = Float[np.ndarray, "member figure"]
 PerFigure = Float[np.ndarray, " figure"]
 
+_UNJUDGED_SWINGS = 1e3  # the ratio where the run is too short to tell
 _RAMP_POWER = 4  # over the sharpness
 _LOOKS = (np.arange(3) + 0.5) / 3  # where each piece of a curve is sampled
 
 
-def true_figures(metrics: Metrics, failed: Bool[np.ndarray, " member"], until_s: float) -> Figures:
+def true_figures(metrics: Metrics, failed: Bool[np.ndarray, " member"], until_s: float, nominal_hz: float) -> Figures:
     """A member that fails, or never settles, takes the length of its run to settle.
 
     A figure that does not apply, such as a ramp where no unit is controlled, is 0.
     """
     none = np.zeros(len(failed))
-    named = {name: none if value is None else np.asarray(value, float) for name, value in metrics._asdict().items()}
+    named = {
+        name: none if value is None else np.asarray(value, float) for name, value in _named(metrics, nominal_hz).items()
+    }
     for name in ("settling_s", "dispatch_settling_s"):
         named[name] = np.where(failed, until_s, np.minimum(named[name], until_s))
     return np.column_stack([named[name] for name in FIGURES])
@@ -47,9 +61,11 @@ def unsettled(figures: Figures, until_s: float) -> Bool[np.ndarray, "member figu
     return np.isin(FIGURES, SETTLING_TIMES) & (figures >= until_s)
 
 
-def smooth_figures(metrics: Metrics, response: Response, band_hz: Any, sharpness: Any) -> Float[Array, " figure"]:
+def smooth_figures(
+    metrics: Metrics, response: Response, band_hz: Any, sharpness: Any, nominal_hz: float
+) -> Float[Array, " figure"]:
     """Those of one member, with stand-ins for the settling times and the ramp."""
-    named = metrics._asdict() | {
+    named = _named(metrics, nominal_hz) | {
         "settling_s": smooth_settling(response.judged_hz, band_hz, response.first_event_s, sharpness),
     }
     if metrics.ramp_mw_per_s is not None:
@@ -57,6 +73,15 @@ def smooth_figures(metrics: Metrics, response: Response, band_hz: Any, sharpness
         named["dispatch_settling_s"] = smooth_settling(error_mw, DISPATCH_BAND_MW, response.first_event_s, sharpness)
         named["ramp_mw_per_s"] = _smooth_ramp(response.power_mw, _RAMP_POWER * sharpness)
     return jnp.stack([0.0 if named[name] is None else named[name] for name in FIGURES])
+
+
+def _named(metrics: Metrics, nominal_hz: float) -> dict[str, Any]:
+    named = {name: getattr(metrics, metric) for name, metric in METRIC_OF.items()}
+    for name, top in {"local_dip_hz": nominal_hz, "voltage_sag_pu": 1.0}.items():
+        named[name] = None if named[name] is None else top - named[name]
+    if (ratio := named["swing_ratio"]) is not None:
+        named["swing_ratio"] = library(ratio).minimum(ratio, _UNJUDGED_SWINGS)
+    return named
 
 
 def _smooth_ramp(power_mw: Curve, exponent: Any) -> Float[Array, ""]:

@@ -19,7 +19,7 @@ from ofcjax.solvers.parallel import in_parallel
 from ofcjax.system.events import Events, rounded_up
 from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.parameters import Parameters, replaced
-from ofcjax.tune.figures import FIGURES, USUAL, Figures, smooth_figures, true_figures
+from ofcjax.tune.figures import FIGURES, METRIC_OF, USUAL, Figures, smooth_figures, true_figures
 from ofcjax.tune.workload import Trial, Workload
 
 UNSHARED = FINEST + 1  # the level at which members leave the ladder, and choose their own steps
@@ -101,7 +101,10 @@ class Differentiator:
             )
         if failed.all() or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)):
             gradient, failed = jax.tree.map(np.zeros_like, gradient), np.ones_like(failed)
-        return Slope(gradient, *rows((true_figures(metrics, failed, work.until_s), smooth, failed), slice(count)))
+        return Slope(
+            gradient,
+            *rows((true_figures(metrics, failed, work.until_s, work.loop.frequency_hz), smooth, failed), slice(count)),
+        )
 
 
 def level_for(trial: Trial, least: int) -> int:
@@ -135,10 +138,14 @@ def _gradient(
     members: Events,
     weights: ArrayLike,
 ) -> tuple:
+    needed = [METRIC_OF[name] for name in wanted]
+
     def total(parameters: Parameters) -> tuple[Array, tuple]:
         run, error, _ = run_traced(path, replaced(loop, parameters), members, settings, room)
-        metrics = run.metrics._replace(**{name: None for name in run.metrics._fields if name not in wanted})
-        figures = jax.vmap(smooth_figures, (0, 0, None, None))(metrics, run.response, settings.band_hz, sharpness)
+        metrics = run.metrics._replace(**{name: None for name in run.metrics._fields if name not in needed})
+        figures = jax.vmap(lambda *each: smooth_figures(*each, settings.band_hz, sharpness, loop.frequency_hz))(
+            metrics, run.response
+        )
         rough = (run.status == Status.INACCURATE) & (error > 1) & (error < np.inf)  # but good enough for a slope
         return (weights * figures).sum(), (metrics, figures, (run.status != Status.OK) & ~rough)
 

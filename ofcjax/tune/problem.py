@@ -22,7 +22,7 @@ _SOLVER_MARGIN = 0.003  # relative; for the difference between the solvers of tr
 _UNSETTLED_EXCESS = 0.05  # the least by which a limit on a settling time is broken while a member never settles
 _LONGER, _SHORTEST_S = 1.3, 15.0  # how long a gradient's runs go on: over the slowest settling time, and at least
 _BISECTIONS = 3
-_OF_THE_WHOLE_RUN = ("rms_hz", "mileage_mw", "final_deviation_hz")
+_OF_THE_WHOLE_RUN = ("rms_hz", "mileage_mw", "final_deviation_hz", "voltage_sag_pu", "swing_ratio")
 _AIM = 0.003  # the steps scatter about their aim, so that lies this share inside each limit on a figure
 
 

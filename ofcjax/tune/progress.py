@@ -56,6 +56,7 @@ class Progress(NamedTuple):
     status: Status = "unjudged"
     reach: Vector | None = None  # how far each gain may move from its start, since further ones did harm in an outage
     retreats: int = 0  # the times that this has been shortened
+    starts: tuple[int, ...] = ()  # the position of the first check from each later start
 
     @property
     def best(self) -> Check:

@@ -111,7 +111,7 @@ class Workload:
         expected = len(self) * (_TRIALS if fast and len(self) > 8 else 1)
         outcomes = Runner(loop, settings, eqx.Partial(_with_steps, self.times_s), expected, self.members)(self.members)
         (kept, steps), errors = outcomes.kept, outcomes.first_error
-        figures = true_figures(kept.metrics, failed := kept.status != Status.OK, self.until_s)
+        figures = true_figures(kept.metrics, failed := kept.status != Status.OK, self.until_s, loop.frequency_hz)
         own_steps = int(steps[(outcomes.path == OWN) & ~failed].max(initial=0))
         return Trial(figures, failed, self.until_s, kept.deviation_hz, errors[~np.isnan(errors) & ~failed], own_steps)
 

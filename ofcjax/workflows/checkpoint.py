@@ -20,9 +20,9 @@ from ofcjax.tune.progress import LIMITS, AdamState, Check, Progress, SQPState, S
 from ofcjax.tune.sqp import STAGES
 
 NAME = "progress.json"
-# Version 1 knew only Adam, and its checks judged neither delays nor outages. Versions 2 and 3 had fewer figures.
-FORMAT_VERSION = 4
-_EARLIER_FIGURES = {1: 5, 2: 5, 3: 8}
+# Version 1 knew only Adam, and its checks judged neither delays nor outages. Up to 4 there were fewer figures.
+FORMAT_VERSION = 5
+_EARLIER_FIGURES = {1: 5, 2: 5, 3: 8, 4: 13}
 
 _WITHOUT_MARGINS = "by a release that kept no delay margin and tried no outage"
 _JUDGED_AGAIN = "Its gains are judged again under today's limits and equations, and the search goes on from the last."
@@ -99,12 +99,12 @@ def _migrated(run: dict, version: int) -> dict:
     if version < 2:
         state = {"momentum": run["momentum"], "variance": run["variance"], "integrals": [*run["integrals"], 0, 0]}
         run = run | {"state": state, "watched": []}
-    if version < 4:
+    if version < 5:
         state = {
             key: widened(value) if key in ("integrals", "penalties") else value for key, value in run["state"].items()
         }
         run = run | {"state": state, "checks": [check | {"means": widened(check["means"])} for check in run["checks"]]}
-        run |= {"reach": None, "retreats": 0}
+        run = {"reach": None, "retreats": 0, "starts": []} | run
     return run
 
 
@@ -130,5 +130,6 @@ def _progress(stored: dict, gains: int) -> Progress:
     watched = tuple(map(int, stored["watched"]))
     reach = stored["reach"] and np.array([np.inf if each is None else float(each) for each in stored["reach"]])
     state = (sqp if "hessian" in state else adam)(**state)
+    starts = tuple(range(1, len(checks) + 1)[k - 1] for k in stored["starts"])
     guarded = None if reach is None else reach.reshape(gains), int(stored["retreats"])
-    return Progress(*where, checks, watched, state, stored["status"], *guarded)
+    return Progress(*where, checks, watched, state, stored["status"], *guarded, starts)

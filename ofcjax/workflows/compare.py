@@ -196,9 +196,9 @@ def _judge(members: Workload | None, result: Result, until_s: float) -> tuple[Fi
         return members.under(result.loop.controller).start[:2]
     failed, metrics = (
         np.array([result.failure is not None]),
-        Metrics._make(None if value is None else [value] for value in result.metrics.values()),
+        Metrics._make(None if value is None else np.array([value]) for value in result.metrics.values()),
     )
-    return true_figures(metrics, failed, until_s), failed
+    return true_figures(metrics, failed, until_s, result.loop.frequency_hz), failed
 
 
 def _rest(result: Result) -> Rest | None:

@@ -24,7 +24,7 @@ from ofcjax.system.parameters import RELAYS, of_devices
 from ofcjax.tune.confirmation import Confirmation
 from ofcjax.tune.coordinates import Coordinates
 from ofcjax.tune.descent import Tuning, descend, method_for
-from ofcjax.tune.figures import FIGURES
+from ofcjax.tune.figures import FIGURES, METRIC_OF
 from ofcjax.tune.goal import Goal, tail_mean
 from ofcjax.tune.guard import Guard
 from ofcjax.tune.margins import MARGINS, Stability
@@ -82,8 +82,9 @@ class Tuner:
             raise InputError(f"has no [controller], so there are no gains to tune. {remedy}", study.source.path)
         if not (study.settings.ensemble or study.events().tables):
             raise InputError("has no [ensemble] and no [[events]] to tune for", study.source.path)
+        # The figures of controlled units are 0 with no controller.
         for part, named in ("weights", self.goal.weights), ("limits", self.goal.limits):
-            optional = [name for name in named if METRICS[name].needs != "units"]  # which are 0 with no controller
+            optional = [name for name in named if METRICS[METRIC_OF[name]].needs not in (None, "units")]
             check_metrics(optional, study.closed_loop(), study.source, "tune", part)
         with study.source.at("tune"):
             self.coordinates = Coordinates(study.closed_loop(), self.goal.parameters, self.goal.bounds)

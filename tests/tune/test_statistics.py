@@ -44,7 +44,10 @@ def test_a_run_that_never_settles_still_has_a_slope():
 def test_an_unsettled_or_failed_member_counts_as_the_whole_run():
     columns = [[59.9, 59.99], [60.01, 60.2], [0, 0], [np.inf, 3], [4, 5], [6, 7], [0, 1], [0.1, 0.2], [8, 9], [2, 3]]
     figures = true_figures(
-        Metrics(*np.array(columns), *[None] * (len(Metrics._fields) - len(columns))), np.array([False, True]), 30.0
+        Metrics(*np.array(columns), *[None] * (len(Metrics._fields) - len(columns))),
+        np.array([False, True]),
+        30.0,
+        60.0,
     )
     np.testing.assert_allclose(figures[:, :8], [[0.1, 30, 4, 6, 0, 8, 2, 0], [0.2, 30, 30, 7, 1, 9, 3, 0]])
 

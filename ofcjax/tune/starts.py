@@ -1,0 +1,46 @@
+"""Searching again from other starts, since the nearest optimum is often not the best."""
+
+import numpy as np
+
+from ofcjax.tune.gradient import level_for
+from ofcjax.tune.problem import Problem
+from ofcjax.tune.progress import Check, Progress
+
+USUAL_STARTS = 4  # where gradients are cheap
+
+_SPREAD = 0.8  # of a gain's logarithm
+_HALVINGS = 3  # of a draw that the loop cannot bear
+_WORTH = 0.003  # of the objective: the least by which a later start must win, as it treats like units differently
+_HOPE = 3  # a search is given up when so many rounds like its last would still not win
+
+
+def elsewhere(problem: Problem, progress: Progress, seed: int) -> Progress:
+    """At the next start, with a first check. It has ended at once if no draw there is fit to search from."""
+    progress = progress._replace(starts=(*progress.starts, len(progress.checks)))
+    away = _SPREAD * np.random.default_rng([seed, len(progress.starts)]).normal(size=len(progress.x))
+    for halvings in range(_HALVINGS):
+        x = np.clip(problem.coordinates.start + away / 2**halvings, *problem.box(progress))
+        if problem.diverges(x) or ((trial := problem.trial(x)).failed & ~problem.start.failed).any():
+            continue
+        if level_for(trial, progress.level) == progress.level:  # or another gradient would be compiled
+            return problem.checked(progress._replace(x=x, status="running"), x)
+    return progress
+
+
+def judged(progress: Progress) -> Progress:
+    """A search from a later start is ended once it is hopeless, and forgotten if it has ended and has not won."""
+    if not progress.starts or progress.retreats or not (own := progress.checks[progress.starts[-1] :]):
+        return progress
+    earlier = progress._replace(checks=progress.checks[: progress.starts[-1]])
+    violation, objective = earlier.best.rank
+    if progress.status == "running":
+        if violation or not _hopeless(own, objective - _WORTH):
+            return progress
+    elif progress.best.rank < (violation, objective - _WORTH):
+        return progress
+    return earlier._replace(x=earlier.best.x, status="converged")
+
+
+def _hopeless(checks: tuple[Check, ...], aim: float) -> bool:
+    """The objective may rise while the steps make for the limits, so the first round is not judged."""
+    return len(checks) > 2 and checks[-1].objective - _HOPE * abs(checks[-2].objective - checks[-1].objective) > aim
