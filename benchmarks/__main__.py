@@ -20,6 +20,7 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
 PARTS = ("machine", "outages", "idas", "points", "relays", "rare", "waits", "earlier", "gradient", "size", "kernels")
+PARTS += ("tuning",)
 
 
 def main() -> None:
@@ -28,20 +29,25 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
     parser.add_argument("--earlier", type=Path, help="a checkout of release 0.2.0, for `waits` and `earlier`")
     parser.add_argument("--cuda-path", help="a folder with JAX's CUDA plugin; without it `kernels` is left out")
+    parser.add_argument("--tiny", action="store_true", help="only show that the parts run, and write nothing")
     asked = parser.parse_intermixed_args()
+    os.environ["OFCJAX_BENCH_TINY"] = "1" * asked.tiny
     if unknown := set(asked.parts) - set(PARTS):
         parser.error(f"there is no part called {unknown.pop()}")
     asked.grids, asked.earlier = asked.grids.resolve(), asked.earlier and asked.earlier.resolve()
     cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {max(cores)})
+    os.sched_setaffinity(0, cores if asked.tiny else {max(cores)})
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # CasADi compiles in the working folder
-        os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # which would take precedence
-        os.environ["OFCJAX_CACHE_DIR"] = f"{folder}/cache"
+        if not asked.tiny:
+            os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # which would take precedence
+            os.environ["OFCJAX_CACHE_DIR"] = f"{folder}/cache"
         for name, part in parts(asked, Path(folder), cores).items():
             if name in (asked.parts or PARTS):
                 with contextlib.redirect_stdout(io.StringIO()) as printed:
                     part()
-                publish(name, printed.getvalue().strip())
+                print(f"{(text := printed.getvalue().strip())}\n", flush=True)
+                if not asked.tiny:
+                    publish(name, text)
 
 
 def parts(asked: argparse.Namespace, folder: Path, cores: set[int]) -> dict[str, Callable[[], Any]]:
@@ -49,7 +55,7 @@ def parts(asked: argparse.Namespace, folder: Path, cores: set[int]) -> dict[str,
 
     start_jax()
     from benchmarks import alone, earlier, outages, studies
-    from benchmarks.common import IMAGES, Contest, on_cores, print_row
+    from benchmarks.common import Contest, on_cores, print_row, save_image
 
     def with_peers(name: str) -> Any:
         """Imported only now, so that the other parts run without the peers."""
@@ -65,7 +71,7 @@ def parts(asked: argparse.Namespace, folder: Path, cores: set[int]) -> dict[str,
     def idas() -> None:
         members = with_peers("members")
         contests = table([*members.load_steps(folder), *members.other_events(folder)])
-        (IMAGES / "speed.png").write_bytes(error_against_time(contests))
+        save_image("speed.png", error_against_time(contests))
 
     def kernels() -> None:
         variables = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), asked.cuda_path])}
@@ -89,9 +95,10 @@ def parts(asked: argparse.Namespace, folder: Path, cores: set[int]) -> dict[str,
         "relays": lambda: studies.relays(folder),
         "rare": lambda: on_all_cores(studies.rare, folder),
         **(beside_earlier if asked.earlier else {}),
-        "gradient": lambda: with_peers("gradient").report(),
+        "gradient": lambda: with_peers("gradient").report(folder),
         "size": lambda: alone.size(folder),
         **({"kernels": kernels} if asked.cuda_path else {}),
+        "tuning": lambda: with_peers("tuning").report(),
     }
 
 
@@ -109,7 +116,6 @@ def machine() -> None:
 
 def publish(name: str, text: str) -> None:
     """Between the marks that the page has for this part, if it has any."""
-    print(f"{text}\n", flush=True)
     page = ROOT / "docs" / "performance.md"
     before, mark, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->")
     if mark:

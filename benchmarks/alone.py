@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 
 import ofcjax
-from benchmarks.common import IMAGES, load_step_study, montecarlo, print_row
+from benchmarks.common import TINY, load_step_study, montecarlo, print_row, save_image
 from ofcjax.report.style import plot
 
-SIZES = {"case_ACTIVSg500": 1024, "case_ACTIVSg2000": 256, "case_ACTIVSg10k": 64}  # and the members of each
+SIZES = {"case_ACTIVSg500": 1024, "case_ACTIVSg2000": 512, "case_ACTIVSg10k": 128}  # and the members of each
+SIZES = {"case9": 4, "case14": 4} if TINY else SIZES
 
 
 def size(folder: Path) -> None:
@@ -30,4 +31,4 @@ def size(folder: Path) -> None:
         axes.loglog(buses, ms[0] * buses / buses[0], ":", color="grey", label="in proportion to the buses")
         axes.set(xlabel="buses", ylabel="time for one 30 s member (ms)", xmargin=0.05)
         axes.legend()
-    (IMAGES / "size.png").write_bytes(figure.png())
+    save_image("size.png", figure.png())

@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +35,20 @@ UNTIL_S = 30.0
 # When the system frequency is compared: as in a fan chart, most often soon after the start.
 TIMES_S = np.append(np.arange(1, 65), np.linspace(68, 300, 64).round()) / 10
 GOOD_ENOUGH_MHZ = 0.1
+TINY = bool(os.environ.get("OFCJAX_BENCH_TINY"))  # only to show that a benchmark still runs
+
+
+def sized(count: int, tiny: int = 4) -> int:
+    return tiny if TINY else count
+
+
+def cases(named: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    return list(named.items())[: sized(len(named), 1)]
+
+
+def save_image(name: str, png: bytes) -> None:
+    if not TINY:
+        (IMAGES / name).write_bytes(png)
 
 
 class Point(NamedTuple):
@@ -43,7 +57,6 @@ class Point(NamedTuple):
     setting: str
     ms: float  # for one member
     error_mhz: float  # the largest, in system frequency
-    compile_s: float
 
 
 class Contest(NamedTuple):
@@ -53,7 +66,7 @@ class Contest(NamedTuple):
     peer: list[Point]
     others: dict[str, list[Point]]
 
-    HEADER = ("work", "ofcjax", "peer, at its setting", "ratio", "compiling (s), ofcjax / peer")
+    HEADER = ("work", "ofcjax", "peer, at its setting", "ratio")
 
     @property
     def rival(self) -> Point:
@@ -66,7 +79,6 @@ class Contest(NamedTuple):
             f"{self.ours.ms:.3g} ms, {self.ours.error_mhz:.2g} mHz",
             f"{self.peer_name} ({self.rival.setting}): {self.rival.ms:.4g} ms, {self.rival.error_mhz:.2g} mHz",
             f"{self.rival.ms / self.ours.ms:.1f}",
-            f"{self.ours.compile_s:.0f} / {max(point.compile_s for point in self.peer):.0f}",
         ]
 
     def _fastest_within(self, error_mhz: float) -> Point:
@@ -115,7 +127,7 @@ def on_cores(cores: Iterable[int]) -> Iterator[None]:
 
 def montecarlo(study: Path, members: int, *options: str, **variables: str) -> tuple[float, dict[str, Any], float]:
     """The milliseconds a member, with its sampling, metrics and output; the summary; and the peak memory in MB."""
-    out = study.with_suffix(".out")
+    out, members = study.with_suffix(".out"), sized(members)
     _, peak_mb = command("montecarlo", study, "--out", out, "--force", "--members", members, *options, **variables)
     written = json.loads((out / "summary.json").read_text())
     timings = written["timings"]

@@ -11,7 +11,7 @@ import pandas
 import tomlkit
 
 import ofcjax
-from benchmarks.common import command, load_step_study, montecarlo, on_cores, print_row
+from benchmarks.common import cases, command, load_step_study, montecarlo, on_cores, print_row, sized
 from benchmarks.studies import STEP
 
 PAIRS = {
@@ -35,11 +35,11 @@ def waits(earlier: Path, grids: Path, folder: Path, cores: set[int]) -> None:
     }
     trees = _trees(earlier)
     print_row(["work", "first time (s), earlier / now", "ratio", "with the cache (s), earlier / now", "ratio"], True)
-    for number, (name, work) in enumerate(works.items()):
+    for number, (name, work) in enumerate(cases(works)):
         with on_cores(cores):  # the releases take turns, so that a slow spell of the machine does not fall on one alone
             rounds = [
                 [_wait(work, tree, folder / f"work-{number}-{side}") for side, tree in enumerate(trees)]
-                for _ in range(1 + REPEATS)
+                for _ in range(1 + sized(REPEATS, 1))
             ]
         first, *again = np.array([[[*each.values(), sum(each.values())] for each in both] for both in rounds])
         for row, *pairs in zip([*rounds[0][0], name], first.T, np.min(again, axis=0).T, strict=True):
@@ -50,23 +50,19 @@ def waits(earlier: Path, grids: Path, folder: Path, cores: set[int]) -> None:
 def members(earlier: Path, grids: Path, folder: Path) -> None:
     """The time of one member of a large ensemble, without compiling."""
     drawn = {"members": 1_000_000, "events": [{"kind": "generator-trip", "time_s": 1.0}, STEP | {"time_s": 1.0}]}
-    uncertain = tomlkit.parse(load_step_study("new-england", folder).read_text())
-    uncertain["ensemble"].update(load_level={"low": 0.8, "high": 1.0}, inertia={"low": 0.7, "high": 1.3})
-    (folder / "uncertain.toml").write_text(tomlkit.dumps(uncertain))
     works = {
         **{
             f"generator trips, {name}": (_study(name, grids, folder, 20.0, ensemble=drawn), count)
             for name, count in {"ACTIVSg200": 2048, "the 2,000-bus pair": 96}.items()
         },
-        "uncertain load level and inertia, new-england": (folder / "uncertain.toml", 2048),
         **{
             f"load steps, {grid}": (load_step_study(grid, folder), count)
-            for grid, count in {"new-england": 32_768, "case118": 16_384, "case_ACTIVSg500": 4096}.items()
+            for grid, count in cases({"new-england": 8192, "case118": 4096, "case_ACTIVSg500": 2048})
         },
     }
     trees = _trees(earlier)
     print_row(["work", "earlier", "now", "ratio", "largest difference of a nadir (mHz)"], header=True)
-    for name, (study, count) in works.items():
+    for name, (study, count) in cases(works):
         (before, old_hz), (now, new_hz) = (_computing(tree, study, count) for tree in trees)
         difference = f"{1000 * np.nanmax(abs(new_hz - old_hz)):.2g}"
         print_row([name, f"{before:.3g} ms", f"{now:.3g} ms", f"{before / now:.1f}", difference])

@@ -3,6 +3,8 @@
 Its adjoint is left out: on this problem it fails its error test, at tolerances of 1e-3 to 1e-5.
 """
 
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import casadi as ca
@@ -11,17 +13,35 @@ import jax
 import numpy as np
 
 import ofcjax
-from benchmarks.common import TIMES_S, UNTIL_S, print_row, timed
+from benchmarks.common import TIMES_S, TINY, UNTIL_S, new_england, print_row, sized, timed, with_ensemble
 from benchmarks.idas_peer import GAINS, IdasModel
-from benchmarks.members import segments_of
+from benchmarks.members import EVENTS, OWN_STEP, segments_of
 from ofcjax.solvers.arrays import rows
 from ofcjax.system.equations import Equations
 
-MEMBERS = 64
-PEER_MEMBERS = 4
+MEMBERS = sized(64)
+PEER_MEMBERS = sized(4, 1)
 
 
-def report() -> None:
+def report(folder: Path) -> None:
+    _beside_idas()
+    if not TINY:
+        _of_trips(folder)
+
+
+def _of_trips(folder: Path) -> None:
+    events = [EVENTS["a generator trip"], OWN_STEP]
+    study = ofcjax.load_study(with_ensemble(new_england(), events, folder / "trips.toml"))
+    loop, members = study.closed_loop(), study.members(16)
+
+    def mean_dip(controller: Any) -> Any:
+        return ofcjax.simulate_ensemble(loop.with_controller(controller), members, UNTIL_S).metrics.dip_hz.mean()
+
+    forward_s, gradient_s = (timed(partial(jax.jit(f), loop.controller), 9)[0] for f in (mean_dip, jax.grad(mean_dip)))
+    print(f"For 16 generator trips it costs {gradient_s / forward_s:.1f} of {1000 * forward_s / 16:.2f} ms a member.")
+
+
+def _beside_idas() -> None:
     study = ofcjax.load_study("ensemble")
     loop, members = study.closed_loop(), study.members(MEMBERS)
 
@@ -44,7 +64,7 @@ def report() -> None:
 
     print_row(["gradient of the mean dip", "ms a member", "relative error", "ratio", "compilation (s)"], header=True)
     row("ofcjax", gradient_s / MEMBERS, np.concatenate([getattr(ours, name) for name in GAINS]), compile_s)
-    for tolerance, jit in ((1e-3, False), (1e-4, True)):
+    for tolerance, jit in ((1e-3, False), (1e-4, not TINY)):
         compile_s, run_s, values = _peer(model, conditions, tolerance, jit)
         row(f"IDAS, {tolerance:g}" + ", jit" * jit, run_s / PEER_MEMBERS, values, compile_s)
     print(

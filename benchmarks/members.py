@@ -15,13 +15,16 @@ import numpy as np
 import ofcjax
 from benchmarks.common import (
     TIMES_S,
+    TINY,
     UNTIL_S,
     Contest,
     Point,
+    cases,
     load_step_study,
     montecarlo,
     new_england,
     runner_for,
+    sized,
     timed,
     with_ensemble,
 )
@@ -43,6 +46,7 @@ EVENTS = {
     "a load ramp": {"kind": "load-ramp", "mw": {"low": 50, "high": 300}, "duration_s": {"low": 1, "high": 10}},
     "load noise at five buses": {"kind": "load-noise", "buses": [3, 4, 8, 15, 20], "sd_mw": 20, "correlation_s": 5},
 }
+OWN_STEP = {"kind": "load-step", "mw": {"low": 0, "high": 30}}  # so that no two members are alike
 TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)
 TRUTH_TOLERANCES = (1e-8, 2e-8, 5e-8, 1e-7)  # so tight that IDAS can give up where a unit meets its limit
 
@@ -58,19 +62,24 @@ class Segment(NamedTuple):
 
 
 def load_steps(folder: Path) -> Iterator[Contest]:
-    for grid, sizes in GRIDS.items():
-        yield contest(f"three load steps, {grid}", load_step_study(grid, folder), *sizes, kvaerno=grid == "new-england")
+    for grid, sizes in cases(GRIDS):
+        yield contest(
+            f"three load steps, {grid}",
+            load_step_study(grid, folder),
+            *sizes,
+            kvaerno=grid == "new-england" and not TINY,
+        )
 
 
 def other_events(folder: Path) -> Iterator[Contest]:
-    for name, event in EVENTS.items():
-        own_step = [{"kind": "load-step", "mw": {"low": 0, "high": 30}}] * ("load" not in name)  # so that all differ
+    for name, event in cases(EVENTS):
+        own_step = [OWN_STEP] * ("load" not in name)
         study = with_ensemble(new_england(), [event, *own_step], folder / f"{event['kind']}.toml")
-        yield contest(f"{name}, new-england", study, 2048, 32)
+        yield contest(f"{name}, new-england", study, 4096, 32)
 
 
 def contest(work: str, path: Path, many: int, few: int, kvaerno: bool = False) -> Contest:
-    ms, summary, _ = montecarlo(path, many)
+    ms, few = montecarlo(path, many)[0], sized(few, 2)
     study = ofcjax.load_study(path)
     loop, members = study.closed_loop(), study.members(few)
     ours = runner_for(loop, members, UNTIL_S, TIMES_S)(members).kept
@@ -79,7 +88,7 @@ def contest(work: str, path: Path, many: int, few: int, kvaerno: bool = False) -
     kept = [k for k in range(few) if ours.status[k] == 0 and segments[k][-1].conditions[0].live.all()]
     segments = [segments[k] for k in kept]
     model = IdasModel(eqx.filter_jit(Equations)(loop), segments[0][0].conditions[0], switching="load" not in work)
-    compile_s, idas = timed(lambda: Compiled(model))
+    idas = Compiled(model)
     runs = [_prepared(model, idas, member) for member in segments]
     truth = np.array([_truth(run) for run in runs])
 
@@ -95,9 +104,9 @@ def contest(work: str, path: Path, many: int, few: int, kvaerno: bool = False) -
         except RuntimeError:
             print(f"{work}: IDAS gave up at {tolerance:g}", file=sys.stderr)
             continue
-        peer.append(Point(f"{tolerance:g}", 1000 * np.mean(run_s), error_mhz(np.array(deviation_hz)), compile_s))
+        peer.append(Point(f"{tolerance:g}", 1000 * np.mean(run_s), error_mhz(np.array(deviation_hz))))
     others = {"Kvaerno5": [_kvaerno(study, tolerance, error_mhz) for tolerance in (1e-2, 1e-3)]} if kvaerno else {}
-    ours_point = Point("default", ms, error_mhz(ours.deviation_hz[kept]), summary["timings"]["compile_s"])
+    ours_point = Point("default", ms, error_mhz(ours.deviation_hz[kept]))
     return Contest(f"{work} ({many:,}, and {len(kept)} for the peer)", ours_point, "IDAS", peer, others)
 
 
@@ -147,5 +156,5 @@ def _truth(run: Callable[[float], tuple[float, np.ndarray]]) -> np.ndarray:
 def _kvaerno(study: ofcjax.Study, tolerance: float, error_mhz: Callable[[np.ndarray], float]) -> Point:
     members = study.members(4)
     runner = runner_for(study.closed_loop(), members, UNTIL_S, TIMES_S, solver="kvaerno5", tolerance=tolerance)
-    (first_s, _), (run_s, outcomes) = (timed(lambda: runner(members).kept) for _ in range(2))
-    return Point(f"{tolerance:g}", 1000 * run_s / 4, error_mhz(outcomes.deviation_hz), first_s - run_s)
+    _, (run_s, outcomes) = (timed(lambda: runner(members).kept) for _ in range(2))
+    return Point(f"{tolerance:g}", 1000 * run_s / 4, error_mhz(outcomes.deviation_hz))

@@ -1,6 +1,5 @@
 """An N−1 of the generators on RAW and DYR pairs, from start to finish, beside ANDES where its answer agrees."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas
 import tomlkit
 
 import ofcjax
-from benchmarks.common import command, print_row
+from benchmarks.common import TINY, cases, command, print_row, sized
 
 EVENT_S, UNTIL_S = 1.0, 20.0
 AGREES = 0.01  # of the dip
@@ -17,20 +16,21 @@ PAIRS = {
     "39 buses": ("gridpack/IEEE39bus.raw", "gridpack/IEEE39bus.dyr", 10),
     "ACTIVSg200": ("curent/ACTIVSg200.RAW", "curent/ACTIVSg200_dynamics.dyr", 5),
     "WECC 240": ("psidvalidation/PSCAD_VALIDATION_RAW.raw", "psidvalidation/PSCAD_VALIDATION_DYR.dyr", 0),
+    "2,000 buses": ("activsg/case_ACTIVSg2000_1.raw", "activsg/case_ACTIVSg2000_1_dyn.dyr", 1),
 }
 
 
-def whole_waits(grids: Path, folder: Path, pairs: Mapping[str, tuple[str, str, int]] = PAIRS) -> None:
+def whole_waits(grids: Path, folder: Path) -> None:
     header = ["grid", "trips", "first time (s)", "with the cache (s)", "ANDES (s)", "ratios", "difference of a nadir"]
     print_row(header, header=True)
-    for name, (*files, most) in pairs.items():
+    for name, (*files, most) in cases(PAIRS):
         raw, dyr = (grids / file for file in files)
         grid = {"case": str(raw), "dynamics": str(dyr), "loads": "impedance", "swing": "power"}
         ensemble = {"outages": "generators", "outage_time_s": EVENT_S}
         path, out = folder / f"n-1-{raw.stem}.toml", folder / f"n-1-{raw.stem}"
         path.write_text(tomlkit.dumps({"grid": grid, "run": {"until_s": UNTIL_S}, "ensemble": ensemble}))
-        cache = str(folder / f"cache-{raw.stem}")
-        waits_s = [command("montecarlo", path, "--out", out, "--force", OFCJAX_CACHE_DIR=cache)[0] for _ in range(2)]
+        cache = {} if TINY else {"OFCJAX_CACHE_DIR": str(folder / f"cache-{raw.stem}")}
+        waits_s = [command("montecarlo", path, "--out", out, "--force", **cache)[0] for _ in range(2)]
         members = pandas.read_csv(out / "members.csv")
         peer = _beside_andes(raw, dyr, ofcjax.load_study(path), members, most, waits_s) if most else [""] * 3
         print_row([name, str(len(members)), *(f"{each:.1f}" for each in waits_s), *peer])
@@ -42,7 +42,7 @@ def _beside_andes(
     """It is charged only for integrating, at its own default step, and it runs no trip that fails."""
     from benchmarks.andes_peer import generator_trip
 
-    chosen = members[members.status == "ok"].nlargest(most, "lost_mw")
+    chosen = members[members.status == "ok"].nlargest(sized(most, 1), "lost_mw")
     buses = study.case.buses.number[study.case.generators.bus[chosen.member]].tolist()
     runs = [generator_trip(raw, dyr, bus, EVENT_S, UNTIL_S, 1 / 30, 1e-4) for bus in buses]
     gaps_hz = abs(np.array([run.frequency_hz.min() for run in runs]) - chosen.nadir_hz)

@@ -9,7 +9,7 @@ import pandas
 import tomlkit
 
 import ofcjax
-from benchmarks.common import command, montecarlo, print_row
+from benchmarks.common import command, montecarlo, print_row, sized
 from benchmarks.outages import PAIRS
 
 NEVER_ACTS = {"kind": "load-shedding", "below_hz": 57.0, "delay_s": 0.1, "share": 0.1}
@@ -17,7 +17,7 @@ STEP = {"kind": "load-step", "mw": {"low": 0, "high": 5}}  # so that no two memb
 TRIP = {"kind": "generator-trip", "buses": [30, 31, 32, 33, 34, 35, 36, 37]}
 
 
-def points(grids: Path, folder: Path, hours: int = 8760) -> None:
+def points(grids: Path, folder: Path, hours: int = sized(8760)) -> None:
     """Each hour has its own load, and each of the first 14 small units is off in three hours of ten."""
     raw, dyr, _ = PAIRS["ACTIVSg200"]
     grid = {"case": str(grids / raw), "dynamics": str(grids / dyr), "loads": "impedance"}
@@ -37,16 +37,17 @@ def points(grids: Path, folder: Path, hours: int = 8760) -> None:
         print_row([name, f"{wait_s:.0f}", f"{peak_mb:.0f}"])
 
 
-def relays(folder: Path, members: int = 1024) -> None:
-    header = [f"{members:,} members, new-england", "no relays (ms)", "one at each load, which never acts (ms)"]
+def relays(folder: Path, members: int = 8192) -> None:
+    header = [f"{members:,} members, new-england", "no relays (ms)", "one at each load, which never acts (ms)", "ratio"]
     print_row(header, header=True)
     for name, events in {"a trip and a load step": [TRIP, STEP], "a load step alone": [STEP]}.items():
         study = {"grid": {"case": "new-england"}, "ensemble": {"members": members, "events": events}}
         paths = (_written(folder / "relays.toml", study | {"relays": each}) for each in ([], [NEVER_ACTS]))
-        print_row([name, *(f"{montecarlo(path, members)[0]:.3g}" for path in paths)])
+        without, with_relays = (montecarlo(path, members)[0] for path in paths)
+        print_row([name, f"{without:.3g}", f"{with_relays:.3g}", f"{with_relays / without:.2f}"])
 
 
-def rare(folder: Path, plain: int = 200_000, budget: int = 2000) -> None:
+def rare(folder: Path, plain: int = sized(200_000), budget: int = sized(2000, 500)) -> None:
     """Two load steps, and in one member of fifty a trip."""
     events = [{"kind": "load-step", "count": 2, "mw": {"mean": 0, "sd": 50}}, TRIP | {"probability": 0.02}]
     study = {"grid": {"case": "new-england", "loads": "impedance"}, "run": {"until_s": 8.0}}

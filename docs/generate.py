@@ -363,7 +363,7 @@ def _models() -> Iterator[str]:
     yield "# Device models"
     yield (
         f"A DYR file may name these {len(MODELS)} models of generating units. Values are per unit on the generator's "
-        "MBASE unless a unit is given. [Devices](../devices.md) gives the conventions that the models follow."
+        "MBASE unless a unit is given. [Devices](../devices.md) gives the conventions that they share."
     )
     yield (
         "Every model is tested against the transfer function and the steady state that follow from its block diagram. "
@@ -386,6 +386,7 @@ def _models() -> Iterator[str]:
         values = ((key.upper(), each.unit, each.meaning) for key, each in recorded(model).items())
         first = records.setdefault(table := _table(("value", "unit", "meaning"), values), name)
         yield f"## {name}"
+        yield from _docstring(model)[0][1:]
         yield f"The equations are in `{model.__module__.replace('.', '/')}.py`."
         yield table if first == name else f"Its record is that of [{first}](#{first.lower()})."
     for name, load in LOAD_MODELS.items():

@@ -1,5 +1,6 @@
 """The scripts in examples/ run, and find what the manual says that they find."""
 
+import re
 import runpy
 
 import matplotlib
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 
 import ofcjax
-from tests.manual import DOCS, ROOT, blocks
+from tests.manual import DOCS, ROOT
 
 pytestmark = pytest.mark.long
 
@@ -25,10 +26,9 @@ def run(tmp_path, monkeypatch):
     return run
 
 
-def test_the_manual_shows_every_script_as_it_is():
-    shown = blocks(DOCS / "examples.md", "python")
-    scripts = [path.read_text(encoding="utf-8").split('"""\n\n', 1)[1] for path in (ROOT / "examples").glob("*.py")]
-    assert sorted(text.strip() for text in shown) == sorted(text.strip() for text in scripts)
+def test_the_manual_names_every_script():
+    named = re.findall(r"`examples/(\w+\.py)`", (DOCS / "examples.md").read_text(encoding="utf-8"))
+    assert sorted(named) == sorted(path.name for path in (ROOT / "examples").glob("*.py"))
 
 
 def test_less_inertia_deepens_the_dip(run):

@@ -27,7 +27,12 @@ class State(NamedTuple):
 
 
 class REECA1(AbstractTabledControl):
-    """Electrical control whose voltage support acts during a dip."""
+    """Electrical control whose voltage support acts during a dip.
+
+    It injects KQV times the voltage's error only outside VDIP to VUP, and for THLD afterwards. A table ends where its
+    voltages stop rising, and one of zeros sets no limit. With PFLAG = 1 it multiplies its order by the generator's
+    speed over that at the start.
+    """
 
     reads: ClassVar[tuple[str, ...]] = (*AbstractElectricalControl.reads, "order_change", "generator_slip")
     order: ClassVar[str] = (

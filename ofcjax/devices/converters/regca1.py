@@ -24,7 +24,11 @@ class State(NamedTuple):
 
 
 class REGCA1(AbstractConverter):
-    """Grid-following converter."""
+    """Grid-following converter.
+
+    Below 0.4 p.u., it places its current by the last angle that it saw, and below 0.2 p.u. by that alone. A current
+    placed by the bus's own angle would have no solution behind a short circuit. A rate limit of 0 is no limit.
+    """
 
     reads: ClassVar[tuple[str, ...]] = ("voltage", "active_command", "reactive_command")
     synchronous: ClassVar[bool] = False

@@ -29,7 +29,10 @@ class State(NamedTuple):
 
 
 class REGFMA1(AbstractConverter):
-    """Grid-forming converter with droop."""
+    """Grid-forming converter with droop.
+
+    It sits behind the generator's ZR + jZX. A record of 19 values has no QVFLAG, which is then 0.
+    """
 
     reads: ClassVar[tuple[str, ...]] = (
         "voltage",

@@ -25,7 +25,13 @@ class State(NamedTuple):
 
 
 class REPCA1(AbstractRegulator):
-    """Plant controller."""
+    """Plant controller.
+
+    It measures the flow that leaves the FROM bus, or with a negative FROM bus the flow that arrives there. A circuit is
+    matched as written, or else as a number, so `'01'` finds `'1'`. With no branch named, or one that the case lacks, it
+    measures the unit's own output. With QFLAG = 1 and VFLAG = 0 in the electrical control, its reactive order is a
+    voltage, so QMIN and QMAX must be voltages too.
+    """
 
     kind: ClassVar[str] = "plant control"
     reads: ClassVar[tuple[str, ...]] = (*REMOTE, *BRANCH, "bus_frequency", "power_reference")

@@ -46,7 +46,11 @@ class IEEET1(AbstractCommutatorExciter):
 
 
 class IEEEX1(AbstractCommutatorExciter):
-    """IEEE type DC1 exciter."""
+    """IEEE type DC1 exciter.
+
+    The amplifier's limits are fixed, as in the IEEE type DC1 diagram. ANDES scales them with the terminal voltage, and
+    does not scale those of EXDC2, so the two programs differ wherever either exciter reaches its ceiling.
+    """
 
 
 class AbstractShaftDriven(AbstractCommutatorExciter):
@@ -60,24 +64,36 @@ class AbstractShaftDriven(AbstractCommutatorExciter):
 
 
 class EXDC1(AbstractShaftDriven):
-    """IEEE type DC1 exciter, driven by the shaft."""
+    """IEEE type DC1 exciter, driven by the shaft.
+
+    It is IEEEX1 with an output that is proportional to the speed.
+    """
 
 
 class EXDC2(AbstractShaftDriven):
-    """IEEE type DC2 exciter."""
+    """IEEE type DC2 exciter.
+
+    The amplifier's limits are proportional to the terminal voltage, and the output to the speed.
+    """
 
     terminal_fed: ClassVar[bool] = True
 
 
 class ESDC1A(AbstractCommutatorExciter):
-    """IEEE type DC1A exciter."""
+    """IEEE type DC1A exciter.
+
+    The field voltage cannot fall below 0.
+    """
 
     def _least_field(self) -> float:
         return 0.0
 
 
 class ESDC2A(AbstractCommutatorExciter):
-    """IEEE type DC2A exciter."""
+    """IEEE type DC2A exciter.
+
+    The amplifier's limits are proportional to the terminal voltage. The field voltage cannot fall below 0.
+    """
 
     terminal_fed: ClassVar[bool] = True
 

@@ -19,7 +19,10 @@ class State(NamedTuple):
 
 
 class DC4B(AbstractDCExciter):
-    """IEEE type DC4B exciter."""
+    """IEEE type DC4B exciter.
+
+    The amplifier's limits are proportional to the terminal voltage.
+    """
 
     order: ClassVar[str] = "oel uel tr kp ki kd td vrmax vrmin ka ta ke te kf tf vemin e1 se1 e2 se2"
     terminal_fed: ClassVar[bool] = True

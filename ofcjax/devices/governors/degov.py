@@ -94,10 +94,17 @@ class AbstractDiesel(AbstractGovernor):
 
 
 class DEGOV(AbstractDiesel):
-    """Diesel engine with an isochronous governor."""
+    """Diesel engine with an isochronous governor.
+
+    The power is the torque times the speed. TD is a Padé delay of order 6. DEGOV is isochronous, so its reference has
+    no effect.
+    """
 
     unrecorded: ClassVar[tuple[str, ...]] = ("feedback", "droop", "te")  # all 0
 
 
 class DEGOV1(AbstractDiesel):
-    """Diesel engine with droop."""
+    """Diesel engine with droop.
+
+    The power is the torque times the speed. TD is a Padé delay of order 6.
+    """

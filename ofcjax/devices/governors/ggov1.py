@@ -42,7 +42,13 @@ class State(NamedTuple):
 
 
 class GGOV1(AbstractGovernor):
-    """General governor, mostly for gas turbines."""
+    """General governor, mostly for gas turbines.
+
+    Its values are on TRATE, where that is given. The integrals of the governor and of the load limiter both track the
+    request that wins. The acceleration limiter lets the request rise at KA·(ASET − acceleration), whatever the solver's
+    step. TENG is a first-order Padé delay. With RSELECT = 0 or R = 0 it is isochronous, and then its reference has no
+    effect unless KIMW is set.
+    """
 
     reads: ClassVar[tuple[str, ...]] = (*AbstractGovernor.reads, "electrical_power", "base_mva")
 

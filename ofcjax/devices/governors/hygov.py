@@ -20,7 +20,10 @@ class State(NamedTuple):
 
 
 class HYGOV(AbstractGovernor):
-    """Hydro turbine."""
+    """Hydro turbine.
+
+    It cannot pump, so a unit that draws power is refused.
+    """
 
     r: Values = per_unit("permanent droop", at_least=0)
     r_temporary: Values = per_unit("temporary droop", above=0)

@@ -103,7 +103,17 @@ class AbstractSteamTurbine(AbstractGovernor):
 
 
 class IEEEG1(AbstractSteamTurbine):
-    """Steam turbine with up to four stages."""
+    """Steam turbine with up to four stages.
+
+    The shares K1 to K8 are used as written, as in OpenIPSL. Where they do not sum to 1, the droop's gain and the limits
+    on power are multiplied by their sum, and a warning says so. `turbine_shares = "scaled"` in `[grid]` divides them by
+    their sum, as ANDES does. With one machine, only K1, K3, K5 and K7 count.
+
+    With JBUS and M, it also drives that machine, through K2, K4, K6 and K8. Its values are then on the sum of both
+    MBASEs, as in ANDES. It governs the first machine's speed, and the references of both move its valve. Each machine
+    starts at its own power and takes its share of the change. If the first trips, the second holds its power. The
+    parameters are named as in `CrossIEEEG1.k`.
+    """
 
     def start(self, rest: Signals) -> State:
         return self._at_rest(rest)

@@ -24,7 +24,11 @@ class State(NamedTuple):
 
 
 class PIDGOV(AbstractPIDHydro):
-    """Hydro turbine with a PID governor."""
+    """Hydro turbine with a PID governor.
+
+    The gate's curve is continued past its ends, and is straight if G1, P1, G2 and P2 are all 0. PIDGOV's integral has
+    no limit, as in its diagram.
+    """
 
     order: ClassVar[str] = "feedback rperm treg kp ki kd ta tb dturb g0 g1 p1 g2 p2 p3 gmax gmin atw tw velmax velmin"
 

@@ -23,7 +23,12 @@ class State(NamedTuple):
 
 
 class WPIDHY(AbstractPIDHydro):
-    """Hydro turbine with a Woodward PID governor."""
+    """Hydro turbine with a Woodward PID governor.
+
+    The gate's curve is as in PIDGOV. The gate's velocity is the derivative of the PID's output, as in OpenIPSL and
+    GridDyn. PowerSimulationsDynamics.jl and InterPSS take the output itself for the velocity, so the same record
+    behaves differently there. REG is negative.
+    """
 
     order: ClassVar[str] = "treg reg kp ki kd ta tb velmax velmin gmax gmin tw pmax pmin dturb g0 g1 p1 g2 p2 p3"
 

@@ -25,7 +25,10 @@ class State(NamedTuple):
 
 
 class WSIEG1(AbstractSteamTurbine):
-    """Steam turbine with a deadband and a valve curve."""
+    """Steam turbine with a deadband and a valve curve.
+
+    Its shares and its second shaft are as in IEEEG1. The deadband and the backlash are per unit, to either side.
+    """
 
     db1: Values = per_unit("deadband on the speed, to either side", at_least=0)
     err: Values = per_unit("hysteresis of that deadband; must be 0")

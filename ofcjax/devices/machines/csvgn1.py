@@ -19,7 +19,11 @@ class State(NamedTuple):
 
 
 class CSVGN1(AbstractMachine):
-    """Static var compensator."""
+    """Static var compensator.
+
+    It is a generator of the case with no active power, whose MBASE is the size of its reactor. It has no auxiliary
+    input, and cannot be a controlled unit.
+    """
 
     reads: ClassVar[tuple[str, ...]] = ("voltage", "base_mva", "scheduled_power")
     rotor: ClassVar[bool] = False

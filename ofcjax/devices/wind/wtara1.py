@@ -8,7 +8,12 @@ from ofcjax.devices.signals import Signals
 
 
 class WTARA1(AbstractRegulator):
-    """Aerodynamics of a wind turbine."""
+    """Aerodynamics of a wind turbine.
+
+    The wind's power is that at the start, less KA·θ·(θ − THETA0). With THETA0 = 0 the plant has no reserve, so power
+    added by a droop comes from the rotor's speed. GridPACK's files repeat the unit's id before KA; that value is passed
+    over, with a warning.
+    """
 
     kind: ClassVar[str] = "aerodynamics"
     reads: ClassVar[tuple[str, ...]] = ("pitch",)

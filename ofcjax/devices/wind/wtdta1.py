@@ -25,7 +25,11 @@ def shaft_speed(slip: Values) -> Values:
 
 
 class WTDTA1(AbstractStrictlyProper):
-    """Drive train of a wind turbine."""
+    """Drive train of a wind turbine.
+
+    FREQ1 is in Hz; ANDES reads it as rad/s. HTFRAC = 0 or 1 gives one mass. A record that ends before DSHAFT has 0
+    there, with a warning. Without this model the shafts keep their starting speed.
+    """
 
     kind: ClassVar[str] = "drive train"
     reads: ClassVar[tuple[str, ...]] = ("electrical_power", "wind_power_change")

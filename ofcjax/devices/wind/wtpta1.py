@@ -18,7 +18,10 @@ class State(NamedTuple):
 
 
 class WTPTA1(AbstractRegulator):
-    """Pitch control of a wind turbine."""
+    """Pitch control of a wind turbine.
+
+    Its error in power is REECA1's order less the plant's.
+    """
 
     kind: ClassVar[str] = "pitch control"
     reads: ClassVar[tuple[str, ...]] = ("turbine_slip", "slip_reference", "mechanical_power", "active_order")

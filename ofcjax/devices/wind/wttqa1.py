@@ -21,7 +21,12 @@ class State(NamedTuple):
 
 
 class WTTQA1(AbstractRegulator):
-    """Torque control of a wind turbine."""
+    """Torque control of a wind turbine.
+
+    It stands between REPCA1 and REECA1, and its curve sets the starting speed, which is otherwise 1 p.u. Its integral
+    freezes outside REECA1's VDIP to VUP. With TFLAG = 0 it follows the speed, so the plant's order and a secondary
+    controller act only through the pitch.
+    """
 
     kind: ClassVar[str] = "torque control"
     reads: ClassVar[tuple[str, ...]] = (
