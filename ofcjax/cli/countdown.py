@@ -24,6 +24,7 @@ class Countdown:
         self._deadline: float | None = None
         self._times: deque[float] = deque(maxlen=_RECENT)
         self._title, self._step, self._most, self._later = doing, 0, 0, 0
+        self._usual = _USUAL_STEPS
 
     def __str__(self) -> str:
         elapsed = time.monotonic() - self._started
@@ -41,21 +42,22 @@ class Countdown:
         self._expect_steps(0)
         self._announce(doing)
 
-    def search(self, title: str, step: int, most: int, later: int = 0) -> None:
-        """Begin a search from this step, of at `most` so many, with so many `later` searches to follow."""
-        self._title, self._step, self._most, self._later = title, step, most, later
-        self._expect_steps(min(most, _USUAL_STEPS))
+    def search(self, title: str, step: int, most: int, later: int = 0, starts: int = 1) -> None:
+        """Begin a search from this step, of at `most` so many a start, with so many `later` searches to follow."""
+        self._title, self._step, self._most, self._later = title, step, most * starts, later
+        self._usual = _USUAL_STEPS * starts
+        self._expect_steps(min(self._most, self._usual))
         self._announce(title if self._times else f"{title}: compiling")
 
     def step(self) -> None:
         self._step += 1
         self._times.append(time.monotonic())
         self.doing = f"{self._title}: step {self._step}"
-        self._expect_steps(min(max(self._most - self._step, 0), max(_USUAL_STEPS - self._step, 10)))
+        self._expect_steps(min(max(self._most - self._step, 0), max(self._usual - self._step, 10)))
 
     def _expect_steps(self, left: int) -> None:
         if len(self._times) > _TIMED:
-            left += _FINISH_STEPS + self._later * (min(self._most, _USUAL_STEPS) + _FINISH_STEPS)
+            left += _FINISH_STEPS + self._later * (min(self._most, self._usual) + _FINISH_STEPS)
             self.expect(left * (self._times[-1] - self._times[0]) / (len(self._times) - 1))
 
     def _announce(self, doing: str) -> None:

@@ -101,7 +101,7 @@ def _tune(
         nonlocal searches
         stored, searches = checkpoint.runs.get(name), searches - 1
         title = "Tuning" if name == "tuned" else f"Tuning for {name}"
-        clock.search(title, stored.step if stored else 0, tuner.section.steps, searches)
+        clock.search(title, stored.step if stored else 0, tuner.section.steps, searches, tuner.starts)
         with timings.stage("train"):
             tuning = tuner.train(goal, stored, save, clock.step)
         clock.begin("Confirming")

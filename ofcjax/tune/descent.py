@@ -19,7 +19,7 @@ from ofcjax.tune.problem import Problem
 from ofcjax.tune.progress import Progress, SQPState
 from ofcjax.tune.retraction import retracted
 from ofcjax.tune.sqp import SQP
-from ofcjax.tune.starts import USUAL_STARTS, elsewhere, judged
+from ofcjax.tune.starts import elsewhere, judged, starts_for
 from ofcjax.tune.workload import Workload
 
 _MANY_GAINS = 200  # SQP keeps a matrix with a row and a column for each
@@ -64,8 +64,7 @@ def descend(
 
     def advanced(progress: Progress) -> Progress:
         """To the next check. A search that has converged goes on from the next start, if any is left."""
-        progress = judged(method().advance(progress))
-        starts = schedule.starts or (USUAL_STARTS if differentiate.cheap else 1)
+        progress, starts = judged(method().advance(progress)), starts_for(schedule, problem.work)
         while not progress.retreats and len(progress.starts) < starts - 1 and progress.status != "running":
             if progress.status == "out-of-steps" and not progress.starts:
                 break

@@ -47,8 +47,7 @@ class Differentiator:
         self, work: Workload, width: int | None = None, until_s: float | None = None, figures: tuple[str, ...] = USUAL
     ) -> None:
         self.figures, self.shared = figures, bool(work.on_ladder.all())
-        self.cheap = self.shared and work.loop.network.topology.buses <= 100
-        usual = 16 if self.cheap else 8
+        usual = 16 if work.cheap else 8
         self.work, self.width, self._narrow = work, min(width or usual, len(work)), min(width or usual, 8, len(work))
         self.until_s = until_s or work.until_s
         # With many models, optimising the code fully takes far longer than it saves.
@@ -143,9 +142,8 @@ def _gradient(
     def total(parameters: Parameters) -> tuple[Array, tuple]:
         run, error, _ = run_traced(path, replaced(loop, parameters), members, settings, room)
         metrics = run.metrics._replace(**{name: None for name in run.metrics._fields if name not in needed})
-        figures = jax.vmap(lambda *each: smooth_figures(*each, settings.band_hz, sharpness, loop.frequency_hz))(
-            metrics, run.response
-        )
+        smooth = partial(smooth_figures, band_hz=settings.band_hz, sharpness=sharpness, nominal_hz=loop.frequency_hz)
+        figures = jax.vmap(smooth)(metrics, run.response)
         rough = (run.status == Status.INACCURATE) & (error > 1) & (error < np.inf)  # but good enough for a slope
         return (weights * figures).sum(), (metrics, figures, (run.status != Status.OK) & ~rough)
 

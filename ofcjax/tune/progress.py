@@ -23,11 +23,12 @@ class Check(NamedTuple):
     objective: float
     violation: float  # 0 if the gains meet every limit, with its margin
     means: PerFigure
+    credit: float = 0.0  # by how much its objective may be worse, for gains that are nearer to the start
 
     @property
     def rank(self) -> tuple[float, float]:
         """The less the better."""
-        return self.violation, self.objective
+        return self.violation, self.objective - self.credit
 
 
 class AdamState(NamedTuple):

@@ -25,7 +25,7 @@ def retracted(problem: Problem, differentiate: Differentiator, progress: Progres
     sample = Sample(problem, differentiate, progress._replace(x=best.x), members, _SHARPNESS, random)
     here, moved = sample.start, best.x - start
     idle = (abs(moved) > _MOVED) & (abs(here.gradient * moved) < _STEEP)
-    for k in sorted(np.flatnonzero(idle), key=lambda k: -abs(moved[k]))[:_MOST_TRIED]:
+    for k in sorted(np.flatnonzero(idle).tolist(), key=lambda k: -abs(moved[k]))[:_MOST_TRIED]:
         for share in _SHARES:
             there = sample.at(_with(here.x, k, start[k] + share * moved[k]))
             if there is not None and _as_good(there, here, sample.start):
@@ -34,8 +34,7 @@ def retracted(problem: Problem, differentiate: Differentiator, progress: Progres
     for x in (here.x, (here.x + best.x) / 2) * (here is not sample.start):
         tried = problem.checked(progress, x)
         if not (check := tried.checks[-1]).violation and check.objective <= best.objective + _IN_ALL:
-            checks = tuple(each for each in tried.checks if each.rank >= check.rank)
-            return tried._replace(x=x, checks=checks, starts=tuple(min(k, len(checks)) for k in tried.starts))
+            return tried._replace(x=x, checks=(*progress.checks, check._replace(credit=best.credit + _IN_ALL)))
     return progress
 
 

@@ -2,16 +2,21 @@
 
 import numpy as np
 
+from ofcjax.config.tune import Schedule
 from ofcjax.tune.gradient import level_for
 from ofcjax.tune.problem import Problem
 from ofcjax.tune.progress import Check, Progress
+from ofcjax.tune.workload import Workload
 
-USUAL_STARTS = 4  # where gradients are cheap
-
+_USUAL_STARTS = 4  # where gradients are cheap
 _SPREAD = 0.8  # of a gain's logarithm
 _HALVINGS = 3  # of a draw that the loop cannot bear
 _WORTH = 0.003  # of the objective: the least by which a later start must win, as it treats like units differently
 _HOPE = 3  # a search is given up when so many rounds like its last would still not win
+
+
+def starts_for(schedule: Schedule, work: Workload) -> int:
+    return schedule.starts or (_USUAL_STARTS if work.cheap else 1)
 
 
 def elsewhere(problem: Problem, progress: Progress, seed: int) -> Progress:

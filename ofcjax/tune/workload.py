@@ -84,6 +84,11 @@ class Workload:
     def __len__(self) -> int:
         return len(self.on_ladder)
 
+    @property
+    def cheap(self) -> bool:
+        """Whether a gradient is."""
+        return bool(self.on_ladder.all()) and self.loop.network.topology.buses <= 100
+
     @cached_property
     def start(self) -> Trial:
         """Under the starting gains."""

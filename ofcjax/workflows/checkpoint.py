@@ -112,8 +112,10 @@ def _progress(stored: dict, gains: int) -> Progress:
     def array(values: Any, *shape: int) -> np.ndarray:
         return np.asarray_chkfinite(values, float).reshape(shape)
 
-    def check(step: int, x: list, objective: float, violation: float, means: list) -> Check:
-        return Check(int(step), array(x, gains), float(objective), float(violation), array(means, len(FIGURES)))
+    def check(step: int, x: list, objective: float, violation: float, means: list, credit: float = 0.0) -> Check:
+        return Check(
+            int(step), array(x, gains), float(objective), float(violation), array(means, len(FIGURES)), float(credit)
+        )
 
     def adam(momentum: list, variance: list, integrals: list) -> AdamState:
         return AdamState(array(momentum, gains), array(variance, gains), array(integrals, len(LIMITS)))

@@ -32,6 +32,7 @@ from ofcjax.tune.obstacles import Slopes, conflict, holding_back
 from ofcjax.tune.problem import Problem
 from ofcjax.tune.progress import Progress
 from ofcjax.tune.sensitivity import mean_slopes, sensitivities
+from ofcjax.tune.starts import starts_for
 from ofcjax.tune.workload import TIGHT_TOLERANCE, Trial, Workload
 
 FEWEST_TO_SPLIT = 8  # members; of fewer, none can be spared from training
@@ -101,6 +102,7 @@ class Tuner:
             self._refuse_uncertain(variation)
         with study.source.at("tune"):
             self.method = method_for(self.coordinates, self.section.schedule, self.training)
+        self.starts = starts_for(self.section.schedule, self.training) if self.method == "sqp" else 1
         self._before: Trial | None = None
         self._lock = threading.Lock()
 

@@ -13,7 +13,7 @@ from tests.study.support import write
 
 SAMPLES = Path(__file__).parent / "samples"
 UNTIL_S = 20.0
-SCHEDULE = Schedule(steps=80, batch=4)
+SCHEDULE = Schedule(steps=80, batch=4, starts=1)
 
 
 @cache

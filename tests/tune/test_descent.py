@@ -22,7 +22,10 @@ from ofcjax.tune.goal import Goal
 from ofcjax.tune.margins import Stability
 from ofcjax.tune.obstacles import conflict, holding_back
 from ofcjax.tune.problem import Problem
+from ofcjax.tune.progress import Check, Progress
+from ofcjax.tune.retraction import retracted
 from ofcjax.tune.sensitivity import mean_slopes
+from ofcjax.tune.starts import judged
 from ofcjax.tune.workload import Workload
 from tests.tune.support import SCHEDULE, UNTIL_S, study, workload
 
@@ -77,6 +80,35 @@ def test_the_frequency_improves_at_no_more_ramping(scale, method):
     assert after["ramp_mw_per_s"] <= before["ramp_mw_per_s"]
     assert after["dispatch_settling_s"] <= before["dispatch_settling_s"]
     assert result.holds and result.margins[1].delay_margin_s >= 0.2
+
+
+def test_more_starts_find_no_worse_gains_and_resume_to_the_same(tuning):
+    schedule = dataclasses.replace(SCHEDULE, starts=2)
+    *on_the_way, last = descend(tuning.problem, schedule)
+    assert len(last.starts) == 1 and last.step > tuning.progress.step and last.status == "converged"
+    assert not last.best.violation and last.best.objective <= tuning.progress.best.objective + 1e-9
+    *_, resumed = descend(tuning.problem, schedule, next(each for each in on_the_way if each.starts))
+    np.testing.assert_array_equal(resumed.best.x, last.best.x)
+
+
+def test_a_later_start_is_kept_only_if_it_clearly_wins():
+    def ended(objective, status="converged", violation=0.0):
+        checks = [Check(0, np.zeros(1), 0.7, 0.0, None), *[Check(1, np.ones(1), objective, violation, None)] * 3]
+        found = judged(Progress(1, np.ones(1), checks=tuple(checks), status=status, starts=(1,)))
+        return found.best.x.item(), found.status
+
+    assert ended(0.69) == (1, "converged") and ended(0.69, "running") == (1, "running")
+    assert ended(0.699) == ended(0.5, violation=0.1) == ended(0.8, "running") == (0, "converged")
+
+
+def test_a_gain_that_does_nothing_goes_back_to_its_start():
+    """No unit meets a limit under steps so small, so k_gamma has no effect, while k_p has much."""
+    problem = Problem(workload(16, 0.1), Goal(parameters=["k_p", "k_gamma"], limits={}, min_delay_margin_s=0), unseen=0)
+    start, count = problem.coordinates.start, problem.coordinates.sizes["k_p"]
+    moved = start + np.where(np.arange(len(start)) < count, 0.3, 2.0)
+    progress = problem.checked(Progress(0, moved), moved)
+    found = retracted(problem, problem.differentiator(4), progress, 0).best
+    np.testing.assert_array_equal(found.x, np.append(moved[:count], start[count:]))
 
 
 def test_the_search_stops_when_it_has_converged_and_says_what_holds_it_back(tuning):

@@ -3,7 +3,7 @@ import pytest
 
 from ofcjax import Events
 from ofcjax.system.event_kinds import LoadSteps
-from ofcjax.tune.figures import FIGURES
+from ofcjax.tune.figures import FIGURES, USUAL
 from ofcjax.tune.goal import Goal
 from ofcjax.tune.gradient import Differentiator, level_for
 from ofcjax.tune.problem import Problem
@@ -85,3 +85,16 @@ def test_the_search_finds_the_worst_of_a_grid_of_placements(total_mw, most_mw):
     found = worst_placement(loop, buses, total_mw, UNTIL_S, most_mw=most_mw, starts=2)
     assert found.worst.mw.tolist() == mw[dips.argmax()].tolist()
     assert found.worst.dip_hz == pytest.approx(dips.max(), abs=1e-4)
+
+
+@pytest.mark.long
+def test_the_slopes_of_a_local_dip_and_a_sag_agree_with_central_differences():
+    work, names = workload(4), ("local_dip_hz", "voltage_sag_pu")
+    start = {"k_p": np.array(work.loop.parameter("k_p"))}
+    above, below = (work.trial({"k_p": factor * start["k_p"]}, fast=False) for factor in (1.05, 0.95))
+    for name in names:
+        weights = np.tile(np.array(FIGURES) == name, (4, 1)).astype(float)
+        slope = Differentiator(work, figures=(*USUAL, *names))(start, np.arange(4), weights, 5.0, 0)
+        assert 0 < (weights * slope.figures).sum() / 4 < 0.3
+        difference = (weights * (above.figures - below.figures)).sum() / 0.1
+        assert slope.gradient["k_p"] @ start["k_p"] == pytest.approx(difference, rel=0.05, abs=2e-5)
