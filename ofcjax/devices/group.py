@@ -139,6 +139,11 @@ class Devices(eqx.Module):
         return values
 
     @property
+    def limited(self) -> bool:
+        """Whether a model has limits, as those of a DYR file do."""
+        return any(type(group.model).needs is not AbstractDevice.needs for group in self.groups)
+
+    @property
     def rotor(self) -> Bool[np.ndarray, " machine"]:
         return self.per_unit(lambda model: getattr(model, "rotor", False), False, np.logical_or)
 

@@ -10,7 +10,6 @@ from jaxtyping import Float, Int
 from ofcjax.analysis.linear import Point
 from ofcjax.analysis.modes import growing_eigenvalue
 from ofcjax.config.run import BAND_HZ, TOLERANCE, Solver
-from ofcjax.devices.base import AbstractDevice
 from ofcjax.engine.accuracy import FOR_METRICS, FOR_MILEAGE, FOR_SAMPLES, FOR_TRAJECTORY
 from ofcjax.engine.adaptive_steps import KvaernoSteps, RodasSteps
 from ofcjax.engine.driver import BLOCK, Stepper
@@ -135,8 +134,7 @@ def _suits_ladder(loop: ClosedLoop) -> bool:
     Nor can members keep in step when relays act, or batteries run out, in each at its own time.
     """
     devices = loop.devices
-    limited = any(type(group.model).needs is not AbstractDevice.needs for group in devices.groups)
-    detailed = limited and (loop.network.topology.buses > 100 or len(devices.rating) > 20)
+    detailed = devices.limited and (loop.network.topology.buses > 100 or len(devices.rating) > 20)
     return (
         not detailed
         and not (loop.armed or loop.batteries)

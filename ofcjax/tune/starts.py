@@ -15,8 +15,9 @@ _WORTH = 0.003  # of the objective: the least by which a later start must win, a
 _HOPE = 3  # a search is given up when so many rounds like its last would still not win
 
 
-def starts_for(schedule: Schedule, work: Workload) -> int:
-    return schedule.starts or (_USUAL_STARTS if work.cheap else 1)
+def starts_for(schedule: Schedule, work: Workload, level: int = 0) -> int:
+    """`level` is that of the ladder."""
+    return schedule.starts or (_USUAL_STARTS if work.cheap and not (level or work.loop.devices.limited) else 1)
 
 
 def elsewhere(problem: Problem, progress: Progress, seed: int) -> Progress:
