@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ofcjax.devices.base import AbstractMachine, AbstractRegulator, AbstractStrictlyProper, Record
+from ofcjax.devices.base import AbstractDevice, AbstractMachine, AbstractRegulator, AbstractStrictlyProper, Record
 from ofcjax.devices.blocks import speed_deadband
 from ofcjax.devices.step_up import StepUps
 from ofcjax.grid.case import BASE_MVA
