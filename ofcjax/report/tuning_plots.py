@@ -77,7 +77,7 @@ def sensitivities(values: Float[np.ndarray, "figure gain"], gains: Sequence[Gain
 
 def training(tuning: Tuning) -> Plot:
     checks, best = tuning.progress.checks, tuning.progress.best
-    steps, _, objective, violation, means = map(np.array, zip(*checks, strict=True))
+    steps, _, objective, violation, means, _ = map(np.array, zip(*checks, strict=True))
     start = tuning.problem.start.figures.mean(axis=0)
     with style.plot(1, 2, height_in=2.4) as (figure, (left, right)):
         left.plot(steps, objective, color=GREY, linewidth=0.6)
