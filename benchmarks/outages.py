@@ -11,12 +11,12 @@ from benchmarks.common import TINY, cases, command, print_row, sized
 
 EVENT_S, UNTIL_S = 1.0, 20.0
 AGREES = 0.01  # of the dip
-# Each pair, and the most trips that ANDES runs: those of the largest units. It lacks the models of those with none.
+# Each pair, and the most trips that ANDES runs: those of the largest units. It cannot run those with none.
 PAIRS = {
     "39 buses": ("gridpack/IEEE39bus.raw", "gridpack/IEEE39bus.dyr", 10),
     "ACTIVSg200": ("curent/ACTIVSg200.RAW", "curent/ACTIVSg200_dynamics.dyr", 5),
     "WECC 240": ("psidvalidation/PSCAD_VALIDATION_RAW.raw", "psidvalidation/PSCAD_VALIDATION_DYR.dyr", 0),
-    "2,000 buses": ("activsg/case_ACTIVSg2000_1.raw", "activsg/case_ACTIVSg2000_1_dyn.dyr", 1),
+    "2,000 buses": ("activsg/case_ACTIVSg2000_1.raw", "activsg/case_ACTIVSg2000_1_dyn.dyr", 0),
 }
 
 

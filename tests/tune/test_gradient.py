@@ -89,12 +89,13 @@ def test_the_search_finds_the_worst_of_a_grid_of_placements(total_mw, most_mw):
 
 @pytest.mark.long
 def test_the_slopes_of_a_local_dip_and_a_sag_agree_with_central_differences():
-    work, names = workload(4), ("local_dip_hz", "voltage_sag_pu")
-    start = {"k_p": np.array(work.loop.parameter("k_p"))}
-    above, below = (work.trial({"k_p": factor * start["k_p"]}, fast=False) for factor in (1.05, 0.95))
-    for name in names:
+    """Each for a parameter that moves it. The sag hardly follows k_p."""
+    work, moved_by = workload(4), {"local_dip_hz": "k_p", "voltage_sag_pu": "PassiveExciter.k_v"}
+    start = {key: np.array(work.loop.parameter(key)) for key in moved_by.values()}
+    for name, key in moved_by.items():
+        above, below = (work.trial(start | {key: factor * start[key]}, fast=False) for factor in (1.05, 0.95))
         weights = np.tile(np.array(FIGURES) == name, (4, 1)).astype(float)
-        slope = Differentiator(work, figures=(*USUAL, *names))(start, np.arange(4), weights, 5.0, 0)
+        slope = Differentiator(work, figures=(*USUAL, *moved_by))(start, np.arange(4), weights, 5.0, 0)
         assert 0 < (weights * slope.figures).sum() / 4 < 0.3
         difference = (weights * (above.figures - below.figures)).sum() / 0.1
-        assert slope.gradient["k_p"] @ start["k_p"] == pytest.approx(difference, rel=0.05, abs=2e-5)
+        assert slope.gradient[key] @ start[key] == pytest.approx(difference, rel=0.05)
