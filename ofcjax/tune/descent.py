@@ -65,7 +65,7 @@ def descend(
     def advanced(progress: Progress) -> Progress:
         """To the next check. A search that has converged goes on from the next start, if any is left."""
         progress = judged(method().advance(progress))
-        starts = starts_for(schedule, problem.work, progress.level)
+        starts = starts_for(schedule, problem.work, problem.goal, progress.level)
         while not progress.retreats and len(progress.starts) < starts - 1 and progress.status != "running":
             if progress.status == "out-of-steps" and not progress.starts:
                 break

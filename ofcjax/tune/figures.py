@@ -21,13 +21,9 @@ USUAL = (
 # The others would slow every gradient, so they are differentiated only where a goal names them.
 FIGURES: tuple[str, ...] = (
     *USUAL,
-    "rocof_hz_per_s",
-    "local_rocof_hz_per_s",
-    "final_deviation_hz",
-    "shed_mw",
-    "shedding_nearness",
+    *("rocof_hz_per_s", "local_rocof_hz_per_s", "final_deviation_hz", "shed_mw", "shedding_nearness"),
+    *("local_dip_hz", "voltage_sag_pu", "swing_ratio"),
 )
-FIGURES += ("local_dip_hz", "voltage_sag_pu", "swing_ratio")
 # Less is better in every figure, so these two say how far a metric fell: from the nominal frequency, and from 1 p.u.
 METRIC_OF = {name: name for name in FIGURES} | {"local_dip_hz": "local_nadir_hz", "voltage_sag_pu": "lowest_voltage_pu"}
 SETTLING_TIMES = FIGURES[1:3]

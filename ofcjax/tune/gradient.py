@@ -26,7 +26,6 @@ UNSHARED = FINEST + 1  # the level at which members leave the ladder, and choose
 
 # A level of the ladder serves while most members estimate their error at under so many times the tolerance.
 COARSE_ERROR, _FINE_ERROR = 12.0, 5.0
-_UNWATCHED = {"local_dip_hz", "voltage_sag_pu", "swing_ratio"}  # by the ladder, whose slopes of them are too rough
 _SPARE_ROOM = 1.5  # times the steps under the starting gains, for blocks that are taken again and for other gains
 
 
@@ -47,8 +46,8 @@ class Differentiator:
     def __init__(
         self, work: Workload, width: int | None = None, until_s: float | None = None, figures: tuple[str, ...] = USUAL
     ) -> None:
-        self.figures, self.shared = figures, bool(work.on_ladder.all()) and not {*figures} & _UNWATCHED
-        usual = 16 if work.cheap else 8
+        self.figures, self.shared, self.cheap = figures, work.shared(figures), work.cheap(figures)
+        usual = 16 if self.cheap else 8
         self.work, self.width, self._narrow = work, min(width or usual, len(work)), min(width or usual, 8, len(work))
         self.until_s = until_s or work.until_s
         # With many models, optimising the code fully takes far longer than it saves.

@@ -7,13 +7,14 @@ from ofcjax.tune.gradient import Differentiator
 from ofcjax.tune.problem import Problem
 from ofcjax.tune.progress import Progress
 from ofcjax.tune.sample import Local, Sample
+from ofcjax.tune.sqp import STAGES
 
 _SHARES = (0.0, 0.5)  # of its way from the start, which are tried in turn for each gain
 _MOVED = 0.1  # in a gain's logarithm
 _EACH, _IN_ALL = 3e-4, 2e-3  # of the objective: what may be given up for one gain, and for all
 _NEARER = 1e-3  # the share by which a limit that binds may come nearer; the steps aimed further inside it
 _STEEP = 3e-3  # a gain is not tried if, to first order, its way back would change the objective by more
-_SHARPNESS, _MOST_TRIED = 40.0, 32
+_SHARPNESS, _MOST_TRIED = STAGES[-1][1], 32
 
 
 def retracted(problem: Problem, differentiate: Differentiator, progress: Progress, seed: int) -> Progress:

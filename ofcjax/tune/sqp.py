@@ -128,7 +128,7 @@ class SQP:
         return np.append(problem.objective(trial.figures), excess)
 
     def _stages(self, progress: Progress) -> tuple[tuple[int, float], ...]:
-        return STAGES if self.problem.work.cheap and not progress.level else _COSTLY_STAGES
+        return STAGES if self.differentiate.cheap and not progress.level else _COSTLY_STAGES
 
     def _sample(self, progress: Progress) -> Sample | MarginsAlone:
         if self.problem.diverges(progress.x):

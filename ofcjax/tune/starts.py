@@ -3,6 +3,7 @@
 import numpy as np
 
 from ofcjax.config.tune import Schedule
+from ofcjax.tune.goal import Goal
 from ofcjax.tune.gradient import level_for
 from ofcjax.tune.problem import Problem
 from ofcjax.tune.progress import Check, Progress
@@ -15,9 +16,10 @@ _WORTH = 0.003  # of the objective: the least by which a later start must win, a
 _HOPE = 3  # a search is given up when so many rounds like its last would still not win
 
 
-def starts_for(schedule: Schedule, work: Workload, level: int = 0) -> int:
+def starts_for(schedule: Schedule, work: Workload, goal: Goal, level: int = 0) -> int:
     """`level` is that of the ladder."""
-    return schedule.starts or (_USUAL_STARTS if work.cheap and not (level or work.loop.devices.limited) else 1)
+    cheap = work.cheap(goal.figures) and not (level or work.loop.devices.limited)
+    return schedule.starts or (_USUAL_STARTS if cheap else 1)
 
 
 def elsewhere(problem: Problem, progress: Progress, seed: int) -> Progress:

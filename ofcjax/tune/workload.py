@@ -23,6 +23,7 @@ from ofcjax.tune.figures import FIGURES, SETTLING_TIMES, Figures, true_figures, 
 
 TIGHT_TOLERANCE = 1e-5
 
+_UNWATCHED = {"local_dip_hz", "voltage_sag_pu", "swing_ratio"}  # by the ladder, whose slopes of them are too rough
 _SAMPLES = 301
 _TRIALS = 8  # about as many as a search makes
 
@@ -84,10 +85,13 @@ class Workload:
     def __len__(self) -> int:
         return len(self.on_ladder)
 
-    @property
-    def cheap(self) -> bool:
-        """Whether a gradient is."""
-        return bool(self.on_ladder.all()) and self.loop.network.topology.buses <= 100
+    def shared(self, figures: tuple[str, ...]) -> bool:
+        """Whether the slopes of these can be taken on the ladder."""
+        return bool(self.on_ladder.all()) and not {*figures} & _UNWATCHED
+
+    def cheap(self, figures: tuple[str, ...]) -> bool:
+        """Whether their gradient is."""
+        return self.shared(figures) and self.loop.network.topology.buses <= 100
 
     @cached_property
     def start(self) -> Trial:

@@ -102,7 +102,7 @@ class Tuner:
             self._refuse_uncertain(variation)
         with study.source.at("tune"):
             self.method = method_for(self.coordinates, self.section.schedule, self.training)
-        self.starts = starts_for(self.section.schedule, self.training) if self.method == "sqp" else 1
+        self.starts = starts_for(self.section.schedule, self.training, self.goal) if self.method == "sqp" else 1
         self._before: Trial | None = None
         self._lock = threading.Lock()
 
