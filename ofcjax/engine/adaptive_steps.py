@@ -13,7 +13,7 @@ from ofcjax.engine.driver import BLOCK, Block, PerMember, Progress, Segment, Ste
 from ofcjax.engine.lanes import Flags, Lanes, Pace, Traced
 from ofcjax.engine.run import Status
 from ofcjax.engine.settle import common_drift, settle
-from ofcjax.solvers.arrays import frozen
+from ofcjax.solvers.arrays import frozen, moved
 from ofcjax.solvers.dae import Vector, slack_s
 from ofcjax.solvers.rodas import RosenbrockSteps
 from ofcjax.system.added_load import next_knot_s
@@ -50,7 +50,7 @@ class _AbstractAdaptive(Stepper):
             alone = Lanes(equations, segment.conditions, differentiable=lanes.differentiable)
             return self._block(alone, segment, *others)
 
-        moving = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), segment.moving) if lanes.width else segment.moving
+        moving = moved(segment.moving, 0, -1) if lanes.width else segment.moving
         mapped = lanes.each if isinstance(self, RodasSteps) else lanes.loosely
         return mapped(one, segment._replace(moving=moving), progress, memory, running)
 

@@ -97,7 +97,9 @@ def stepper_for(path: Any, start: Point, watch: Watch, settings: Settings, devic
     if path == OWN:
         care = FOR_SAMPLES if len(settings.times_s) else FOR_MILEAGE if watch.sizes.power_mw else FOR_METRICS
         care = FOR_TRAJECTORY if settings.alone else care
-        return OwnSteps(watch, tolerance / 4**settings.refinement, care, inverts=len(start.y) <= INVERTED_UP_TO[device])
+        return OwnSteps(
+            watch, tolerance / 4**settings.refinement, care, inverted=len(start.y) <= INVERTED_UP_TO[device]
+        )
     most_steps = np.int32(min(settings.max_steps or 2**30, 2**30))
     return (RodasSteps if path == RODAS else KvaernoSteps)(watch, tolerance, most_steps, settings.longest_s)
 
@@ -109,9 +111,9 @@ def room_for(path: int, loop: ClosedLoop, events: Events, settings: Settings, am
         events.knots,
         _most_instants(events, settings.until_s) + settings.alone,
     )
-    if loop.relays and loop.armed:  # a stage acts at a few times, or at most once for each timer
-        instants += 3 * len(loop.relays.reserves)
-        instants += len(loop.relays.timers) if ample else min(len(loop.relays.timers), 16 * len(loop.relays.share))
+    if relays := loop.armed:  # a stage acts at a few times, or at most once for each timer
+        instants += 3 * len(relays.reserves)
+        instants += len(relays.timers) if ample else min(len(relays.timers), 16 * len(relays.share))
     if path < OWN:
         return max(instants, 1) * rounded_up(blocks_on_ladder(until_s, path), 16)
     if path > OWN or ample:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ofcjax.solvers.arrays import frozen, library
 from ofcjax.solvers.extremes import larger, largest, smaller
+from ofcjax.solvers.stored import stored
 
 _LOOKS = 17  # points at which one piece is inspected for a crossing
 
@@ -27,10 +28,10 @@ class Curve(NamedTuple):
     @staticmethod
     def hermite(length_s: Any, before: Any, after: Any, first_slope: Any, last_slope: Any) -> tuple:
         """The four coefficients, from the values and the slopes at the two ends."""
-        first, last = first_slope * length_s, last_slope * length_s
+        first, last = stored(first_slope * length_s), stored(last_slope * length_s)
         # Over a very short piece the difference of the values is mostly rounding, which its slope would magnify.
         long = length_s > np.finfo(length_s.dtype).eps ** (1 / 3)
-        rise = library(length_s, first, after).where(long, after - before, (first + last) / 2)
+        rise = stored(library(length_s, first, after).where(long, after - before, (first + last) / 2))
         return before, first, 3 * rise - 2 * first - last, first + last - 2 * rise
 
     @property
@@ -70,13 +71,13 @@ class Curve(NamedTuple):
     def range(self) -> tuple[Float[Array, "*signal piece"], Float[Array, "*signal piece"]]:
         """The least and the greatest value on each piece."""
         candidates = self.c0, self.at(1.0), *map(self.at, self._turns())
-        return smaller(*candidates), larger(*candidates)
+        return stored(smaller(*candidates)), stored(larger(*candidates))
 
     def travel(self) -> Float[Array, ""]:
         """The distance that all the signals cover, up and down."""
         turns = self._turns()
         first, second, end = self.at(self.xp.minimum(*turns)), self.at(self.xp.maximum(*turns)), self.at(1.0)
-        return (abs(first - self.c0) + abs(second - first) + abs(end - second)).sum()
+        return stored(abs(first - self.c0) + abs(second - first) + abs(end - second)).sum()
 
     def integral_of_square(self) -> Float[Array, ""]:
         """Of a single signal. Gauss's rule with four points is exact for it."""
@@ -114,7 +115,7 @@ class Curve(NamedTuple):
         xp = self.xp
 
         def change(before: Array, end_s: Array) -> Array:
-            return largest(xp.atleast_2d(abs(self.at_time(end_s) - before)), 0)
+            return largest(xp.atleast_2d(stored(abs(self.at_time(end_s) - before))), 0)
 
         ends_s = xp.minimum(self.start_s + window_s, self.end_s)
         changes = change(self.c0, ends_s)
@@ -128,7 +129,7 @@ class Curve(NamedTuple):
     def least(self) -> Float[Array, ""]:
         """Of many signals. A few looks at each piece find the one that is then searched in full."""
         looks = frozen(smaller(self.c0, *(self.at(s) for s in (0.25, 0.5, 0.75))))
-        piece = self.xp.argmin(looks.min(axis=0))
+        piece = self.xp.argmin(stored(looks).min(axis=0))
         return -largest(-self._piece(self.xp.maximum(piece - np.arange(2), 0)).range()[0])
 
     def greatest_size(self) -> Float[Array, ""]:

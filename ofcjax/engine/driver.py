@@ -23,6 +23,7 @@ from ofcjax.solvers.arrays import chosen, column, frozen
 from ofcjax.solvers.dae import DAE, Vector, slack_s
 from ofcjax.solvers.extremes import larger, largest
 from ofcjax.solvers.radau import Batch
+from ofcjax.solvers.stored import stored
 from ofcjax.system.added_load import AddedLoad, moving_load
 from ofcjax.system.conditions import Conditions, with_load
 from ofcjax.system.equations import Equations
@@ -82,7 +83,7 @@ class Stepper(eqx.Module):
 
     watch: Watch = eqx.field(static=True)
     tolerance: Any
-    inverts: bool = eqx.field(static=True, default=False, kw_only=True)  # its matrices, in place of factoring them
+    inverted: bool = eqx.field(static=True, default=False, kw_only=True)  # its matrices are, and not factored
 
     # Such members meet their events in the same turn, and need no consistent state to start from.
     in_lockstep: ClassVar[bool] = False
@@ -255,7 +256,7 @@ def _restarted(
     """With the network solved again. Where it has no solution the run ends, in the state before the event."""
     conditions = loaded(pace, segment, progress.elapsed_s)
     guess = pace.loosely(high_voltage_guess, progress.y, conditions)
-    y, found = settle(pace, guess, conditions, arrived, stepper.tolerance, stepper.inverts)
+    y, found = settle(pace, guess, conditions, arrived, stepper.tolerance, stepper.inverted)
     y, status = (
         chosen(arrived & found, y, progress.y),
         pace.xp.where(arrived & ~found, Status.COLLAPSE, progress.status),
@@ -303,11 +304,10 @@ def _course(watch: Watch, segment: Segment, progress: Progress, block: Block) ->
     """The curve of the signals over a block, with its pieces along the first axis; and their values at its end."""
     elapsed_s = block.elapsed_s
     length_s, moved = jnp.diff(elapsed_s, axis=0), elapsed_s[1:] > elapsed_s[0]
-    taken, value = length_s[:, None] > 0, jnp.where(moved[:, None], block.value, progress.value)
+    values = stored(jnp.concatenate([progress.value[None], jnp.where(moved[:, None], block.value, progress.value)]))
+    taken, value = length_s[:, None] > 0, values[1:]
     first, last = (jnp.where(taken, slope, 0) for slope in (block.first_slope, block.last_slope))
-    c0, *others = Curve.hermite(
-        length_s[:, None], jnp.concatenate([progress.value[None], value[:-1]]), value, first, last
-    )
+    c0, *others = Curve.hermite(length_s[:, None], values[:-1], value, first, last)
     # No cubic follows a jump, so over the step after an event these hold its end.
     if watch.jumps.any():
         held = column(watch.jumps, progress.steps) & taken & (elapsed_s[:-1, None] == 0)

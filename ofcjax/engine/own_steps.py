@@ -26,10 +26,8 @@ from ofcjax.system.events import Events
 
 _FIRST_STEP_S, _SECOND_STEP_S, _SHORTEST_STEP_S, _LONGEST_STEP_S = 2**-10, 2**-6, 2**-30, 2.0
 _CAUTION, _SHRINK, _GROW, _WORTH_GROWING = 0.85, 0.25, 4.0, 1.15
-_CRAWL_S, _UNDER_WAY_S = (
-    0.002,
-    0.01,
-)  # a block of steps under the first crawls, and four over the second make up for one
+# A block of steps under the first crawls, and four over the second make up for one.
+_CRAWL_S, _UNDER_WAY_S = 0.002, 0.01
 _STOPPED = 0.01  # of the tolerance: a state that its limit held back by less has not met it
 _STALE = 0.1  # the share of the tolerance that the remainder may take before the Jacobian is renewed
 
@@ -112,7 +110,7 @@ class OwnSteps(Stepper):
 
         memory = pace.when(stale, renewed, memory)
         step_s, times_s = _steps(pace, segment, progress.elapsed_s, memory, running)
-        propagator = pace.kept(_factorised, memory.jacobian, step_s, pace.lanes.differentiable, self.inverts)
+        propagator = pace.kept(_factorised, memory.jacobian, step_s, pace.lanes.differentiable, self.inverted)
         return memory, _Plan(propagator, times_s)
 
     def block(

@@ -106,7 +106,8 @@ class Runner:
         width: int | None = None,
         screened: bool = True,
     ) -> None:
-        self._count, self._awake = expected, list[Runner]()
+        self._count = expected
+        self._awake: Runner | None = None
         self._with_relays = partial(
             Runner, loop, settings, keep, like=like, devices=devices, width=width, screened=False
         )
@@ -141,8 +142,8 @@ class Runner:
                 first_error[chosen] = np.where((first[chosen] == path) & (path < OWN), found.error, first_error[chosen])
                 done.append(rows((chosen, found.kept), paths[chosen] == path))
         if len(woken := np.flatnonzero(paths == _WOKEN)):
-            self._awake = self._awake or [self._with_relays(round(self._share(woken, first)))]
-            kept, first[woken], paths[woken], first_error[woken] = self._awake[0](rows(members, woken))
+            self._awake = self._awake or self._with_relays(round(self._share(woken, first)))
+            kept, first[woken], paths[woken], first_error[woken] = self._awake(rows(members, woken))
             done.append((woken, kept))
         order, kept = join(done)
         return Outcomes(rows(kept, np.argsort(order)), first, paths, first_error)

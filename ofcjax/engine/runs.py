@@ -17,8 +17,9 @@ from ofcjax.engine.lanes import Hosted, Lanes, Pace, Rehearsed, Traced
 from ofcjax.engine.metrics import Ending, ending_at, lasting_clearance, measure, response_of
 from ofcjax.engine.run import Run
 from ofcjax.engine.signals import Watch
-from ofcjax.solvers.arrays import join, rows, unflatten
+from ofcjax.solvers.arrays import join, moved, rows, unflatten
 from ofcjax.solvers.compiled import Fixed, jit, rehearsal, stage
+from ofcjax.solvers.lanes import map_last
 from ofcjax.system.conditions import Conditions, conditions_before
 from ofcjax.system.equations import Equations, State
 from ofcjax.system.events import Events
@@ -28,9 +29,8 @@ from ofcjax.system.trajectory import Trajectory, sample
 from ofcjax.system.validity import valid
 
 _SAMPLES_AT_ONCE = 256
-_CLEARANCE = (
-    0.2  # of that at the start. It allows for errors in what sleeping relays measure, which are not controlled.
-)
+# Of that at the start. It allows for errors in what sleeping relays measure, which are not controlled.
+_CLEARANCE = 0.2
 _REHEARSED: set[Fixed] = set()
 
 
@@ -73,7 +73,9 @@ def traced(
         return _attempt(loop, start.equations.rest, stepper.watch, events, ended, settings, sampled)
 
     ended = _driven(pace, stepper, loop, members, settings, room)
-    return (finish if width is None else jax.vmap(finish, (-1, 0, 0)))(ended, events, variation)
+    if width is None:
+        return finish(ended, events, variation)
+    return moved(map_last(finish)(ended, *moved((events, variation), 0, -1)), -1, 0)
 
 
 class Host(NamedTuple):

@@ -47,7 +47,7 @@ def common_drift(equations: Equations, state: State, conditions: Conditions) -> 
 
 
 def settle(
-    pace: Pace, guess: Batch, conditions: Conditions, wanted: Flags, tolerance: Any, dense: bool = False
+    pace: Pace, guess: Batch, conditions: Conditions, wanted: Flags, tolerance: Any, inverted: bool = False
 ) -> tuple[Batch, Flags]:
     """The state that meets the constraints, and whether one was found."""
     xp, still = pace.xp, frozen(conditions)
@@ -59,7 +59,7 @@ def settle(
 
     def iteration(pace: Pace, search: _Search) -> _Search:
         found = pace.each(evaluate, still, search.y)
-        return chosen(going(search), pace.each(_newton, still, found, search, dense), search)
+        return chosen(going(search), pace.each(_newton, still, found, search, inverted), search)
 
     start = _Search(guess, xp.full(wanted.shape, np.inf, guess.dtype), xp.zeros(wanted.shape, np.int32))
     search = pace.iterate(going, iteration, start)
@@ -68,7 +68,7 @@ def settle(
     return pace.loosely(_with_derivative, conditions, guess, y) if pace.lanes.differentiable else y, found
 
 
-def _correction(equations: Equations, conditions: Conditions, linear: Evaluation, dense: bool) -> Vector:
+def _correction(equations: Equations, conditions: Conditions, linear: Evaluation, inverted: bool) -> Vector:
     """The change of the algebraic unknowns that meets the constraints, to first order.
 
     Where both V and θ are free, the currents are measured along fixed axes. The step is then that of Newton's method
@@ -79,13 +79,17 @@ def _correction(equations: Equations, conditions: Conditions, linear: Evaluation
     balance = equations.unpack(linear.residual)
     turned = jnp.append(conditions.live * balance.voltage, conditions.live * -balance.angle)
     entries = linear.jacobian.entries + turning * take(turned, sparsity.rows * turning)
-    change = factor(Matrix(entries, sparsity).among(algebraic), False, dense).solve(-take(linear.residual, algebraic))
+    change = factor(Matrix(entries, sparsity).among(algebraic), False, inverted).solve(
+        -take(linear.residual, algebraic)
+    )
     return put(jnp.zeros_like(linear.residual), algebraic, change)
 
 
-def _newton(equations: Equations, conditions: Conditions, linear: Evaluation, search: _Search, dense: bool) -> _Search:
+def _newton(
+    equations: Equations, conditions: Conditions, linear: Evaluation, search: _Search, inverted: bool
+) -> _Search:
     damping, state = jnp.where(search.count < _UNDAMPED_ITERATIONS, 1, 0.6), equations.unpack(search.y)
-    step = equations.unpack(damping * _correction(equations, conditions, linear, dense))
+    step = equations.unpack(damping * _correction(equations, conditions, linear, inverted))
     along, across = state.voltage + step.voltage, state.voltage * step.angle
     free = np.array(equations.loop.algebraic_angles) & conditions.live
     moved = state._replace(

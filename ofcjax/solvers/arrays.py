@@ -28,6 +28,11 @@ def column(values: Any, like: Any) -> Any:
     return values.reshape(values.shape + (1,) * np.ndim(like))
 
 
+def moved(tree: Any, source: int, destination: int) -> Any:
+    """With that axis of every array moved."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
+
+
 def rows(tree: Any, index: Any) -> Any:
     """Of every array in the tree, in NumPy unless JAX is tracing it."""
     return jax.tree.map(lambda x: (x if isinstance(x, jax.core.Tracer) else np.asarray(x))[index], tree)

@@ -26,8 +26,11 @@ _OLDER = {"xla_cpu_use_fusion_emitters": False}
 OPTIONS: dict[Effort, dict[str, Any]] = {
     "least": _OLDER | {"xla_backend_optimization_level": 0},
     "some": _OLDER | {"xla_backend_optimization_level": 1},
-    # XLA would hand small reductions too to a library, which is slow at them.
-    "full": {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"},
+    # XLA would hand small reductions too to a library, or split them into trees. Both are slow across lanes.
+    "full": {
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    },
 }
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)

@@ -32,11 +32,6 @@ def map_last(function: Callable, mapped: Any = True) -> Callable:
     return batched
 
 
-def stored(x: Array) -> Array:
-    """x, worked out once. XLA repeats a cheap operation, even a transpose, at each use, but never a division."""
-    return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype)) if jnp.issubdtype(x.dtype, jnp.floating) else x
-
-
 def _run(program: Any, inputs: Sequence[Lane], width: int) -> list[Lane]:
     return interpret(program, inputs, lambda x: (x, False), lambda step, lanes: _map(step, lanes, width))
 

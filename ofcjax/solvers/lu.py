@@ -73,9 +73,9 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return found, -times(times(found, tangents[0]), found)
 
 
-def factor(matrix: Matrix, differentiable: bool = True, dense: bool = False) -> Factors | Inverse:
+def factor(matrix: Matrix, differentiable: bool = True, inverted: bool = False) -> Factors | Inverse:
     """Factors that need not be `differentiable` take less time to compile and to compute."""
-    if dense:
+    if inverted:
         return Inverse(inverse(matrix.dense()))
     plan, entries = matrix.sparsity.elimination, matrix.entries
     rest = np.arange(len(entries), plan.places + 2) == plan.places + 1

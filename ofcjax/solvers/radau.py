@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ofcjax.solvers.dae import Vector
-from ofcjax.solvers.lanes import stored
 from ofcjax.solvers.lu import Factors, Inverse, factor, inverse
 from ofcjax.solvers.sparse import Matrix
+from ofcjax.solvers.stored import stored
 
 Batch = Float[Array, "n *member"]
 
@@ -103,7 +103,7 @@ class Propagator(eqx.Module):
         inverted: bool = False,
     ) -> "Propagator":
         """It is dense if it is told which `slopes` are needed. Otherwise its matrices are factored, or `inverted`."""
-        real, upper = (jacobian.shifted(pole * mass / step_s) for pole in (_POLES[0].real, _POLES[1]))
+        real, upper = (jacobian.shifted(pole * (mass / step_s)) for pole in (_POLES[0].real, _POLES[1]))
         if slopes is None:
             return cls(step_s, tuple(factor(each, differentiable, inverted) for each in (real, upper)))
         matrix = jnp.concatenate(list(map(_cubic(inverse(real.dense()), inverse(upper.dense())).known, range(3))))

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from ofcjax.solvers.arrays import chosen, frozen
 from ofcjax.solvers.dae import DAE, slack_s, unmoved
-from ofcjax.solvers.lanes import stored
 from ofcjax.solvers.radau import Batch, Propagator
+from ofcjax.solvers.stored import stored
 
 _MISSED_SHARE = 5 / 12  # the mean over a step of a parabola's distance from a line, over the distance at the end
 _LARGEST_MOVE = 1e3  # in one step. A step that diverges is rejected, but an overflow in it would poison the gradient.
@@ -56,7 +56,7 @@ class SlopedSteps(eqx.Module):
         y1, slopes = dae.limit(unlimited), EndSlopes(cubic.known(0) * (1 / step_s), cubic.known(2) * (1 / step_s))
         # A rate that a limit has just cut to 0 has no trend. Extrapolated, it would bounce off the limit for ever.
         rate, free = dae.vf(t1, y1), unmoved(y1, unlimited)
-        miss = jnp.where(free & taken, rate + owed - dae.mass * slopes.last_slope, 0)
+        miss = stored(jnp.where(free & taken, rate + owed - dae.mass * slopes.last_slope, 0))
         chord = (y1 - y0) * (1 / step_s)  # and a state that was stopped goes no further than it, on the way either
         slopes = chosen(
             free, slopes, EndSlopes(_between(slopes.first_slope, 3 * chord), _between(slopes.last_slope, chord))

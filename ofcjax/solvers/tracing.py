@@ -12,7 +12,7 @@ Value = TypeVar("Value")
 ELEMENTWISE = frozenset([
     "abs", "add", "add_any", "and", "atan2", "clamp", "convert_element_type", "copy", "cos", "div", "eq", "exp",
     "floor", "ge", "gt", "integer_pow", "le", "log", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or",
-    "pow", "round", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tanh",
+    "pow", "round", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "stop_gradient", "stored", "sub", "tanh",
 ])
 # fmt: on
 

@@ -100,7 +100,7 @@ def test_an_accelerators_inverses_give_what_a_cpus_factors_do(study):
     members = shaped(OWN, study.members(2), 1)
     watch = Watch.of(host.loop, members)
     cpu, other = (stepper_for(OWN, host.start, watch, settings, device) for device in DENSE_UP_TO)
-    assert other.inverts and not cpu.inverts
+    assert other.inverted and not cpu.inverted
     found, expected = (
         jax.tree.leaves([one.run.metrics for one in host.run(each, members, settings, 999)]) for each in (other, cpu)
     )
