@@ -30,6 +30,8 @@ from benchmarks.common import (
 )
 from benchmarks.idas_klu import Compiled
 from benchmarks.idas_peer import IdasModel
+from ofcjax.grid.case import Case
+from ofcjax.grid.topology import islands
 from ofcjax.solvers.arrays import rows
 from ofcjax.solvers.compiled import jit
 from ofcjax.system.conditions import Conditions, conditions_at
@@ -76,6 +78,15 @@ def other_events(folder: Path) -> Iterator[Contest]:
         own_step = [OWN_STEP] * ("load" not in name)
         study = with_ensemble(new_england(), [event, *own_step], folder / f"{event['kind']}.toml")
         yield contest(f"{name}, new-england", study, 4096, 32)
+        if "line" in name:
+            with_ensemble(new_england(), [event | {"lines": _meshed(ofcjax.load_study(study).case)}, OWN_STEP], study)
+            yield contest(f"{name} that splits nothing, new-england", study, 4096, 32)
+
+
+def _meshed(case: Case) -> list[list[int]]:
+    """The ends of the branches without which the grid is still in one piece."""
+    ends = case.buses.number[np.column_stack([case.branches.from_bus, case.branches.to_bus])].tolist()
+    return [pair for k, pair in enumerate(ends) if not islands(case, np.arange(len(ends)) != k).any()]
 
 
 def contest(work: str, path: Path, many: int, few: int, kvaerno: bool = False) -> Contest:

@@ -26,7 +26,7 @@ UNSHARED = FINEST + 1  # the level at which members leave the ladder, and choose
 
 # A level of the ladder serves while most members estimate their error at under so many times the tolerance.
 COARSE_ERROR, _FINE_ERROR = 12.0, 5.0
-_SPARE_ROOM = 1.5  # times the steps under the starting gains, for blocks that are taken again and for other gains
+_SPARE_ROOM = 2.0  # times the steps under the starting gains, for blocks that are taken again and for other gains
 
 
 class Slope(NamedTuple):
@@ -89,15 +89,18 @@ class Differentiator:
         room = room_for(FINEST if 0 < path < OWN else path, work.loop, work.members, self._settings)
         if not self.shared:  # a grid whose swings last needs more blocks than its events and its length suggest
             room = rounded_up(_SPARE_ROOM * work.start.own_steps / BLOCK, room)
-        how = (np.int32(path) if path < OWN else path), self._settings, room, self.figures, np.asarray(sharpness)
-        gradient, (metrics, smooth, failed) = jax.device_get(
-            self._compiled(work.loop, parameters, *how, members, weights)
-        )
+
+        def differentiated(members: Events, weights: Figures) -> tuple:
+            how = (np.int32(path) if path < OWN else path), self._settings, room, self.figures, np.asarray(sharpness)
+            return jax.device_get(self._compiled(work.loop, parameters, *how, members, weights))
+
+        gradient, (metrics, smooth, failed, short) = differentiated(members, weights)
+        if path == OWN and short.any():  # to count that as a failure would bar gains that only need more steps
+            room *= 2
+            gradient, (metrics, smooth, failed, _) = differentiated(members, weights)
         if failed.any() and not failed.all():  # a weight of 0 does not stop a NaN, so others run in their place
             others = rows(members, np.where(failed, np.argmin(failed), np.arange(len(failed))))
-            gradient, _ = jax.device_get(
-                self._compiled(work.loop, parameters, *how, others, ~failed[:, None] * weights)
-            )
+            gradient, _ = differentiated(others, ~failed[:, None] * weights)
         if failed.all() or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)):
             gradient, failed = jax.tree.map(np.zeros_like, gradient), np.ones_like(failed)
         return Slope(
@@ -145,6 +148,7 @@ def _gradient(
         smooth = partial(smooth_figures, band_hz=settings.band_hz, sharpness=sharpness, nominal_hz=loop.frequency_hz)
         figures = jax.vmap(smooth)(metrics, run.response)
         rough = (run.status == Status.INACCURATE) & (error > 1) & (error < np.inf)  # but good enough for a slope
-        return (weights * figures).sum(), (metrics, figures, (run.status != Status.OK) & ~rough)
+        failed, short = (run.status != Status.OK) & ~rough, run.status == Status.TOO_MANY_STEPS
+        return (weights * figures).sum(), (metrics, figures, failed, short)
 
     return eqx.filter_grad(total, has_aux=True)(parameters)

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from ofcjax import Events
+from ofcjax.solvers.compiled import stage
 from ofcjax.system.event_kinds import LoadSteps
 from ofcjax.tune.figures import FIGURES, USUAL
 from ofcjax.tune.goal import Goal
-from ofcjax.tune.gradient import Differentiator, level_for
+from ofcjax.tune.gradient import Differentiator, _gradient, level_for
 from ofcjax.tune.problem import Problem
 from ofcjax.tune.workload import Workload
 from ofcjax.tune.worst import worst_placement
@@ -41,6 +42,24 @@ def test_own_steps_give_the_gradient_that_the_ladder_does(problem):
     own, shared = slope(problem, workload(solver="adaptive")), slope(problem, problem.work)
     np.testing.assert_allclose(own.gradient, shared.gradient, atol=0.01 * abs(shared.gradient).max())
     np.testing.assert_allclose(own.figures[:, 0], problem.start.figures[:, 0], atol=1e-4)
+
+
+@pytest.mark.long
+def test_a_member_that_needs_more_steps_than_expected_has_not_failed(problem, monkeypatch):
+    work = workload(solver="adaptive")
+    with_room, rooms = slope(problem, work), []
+
+    def cramped(loop, parameters, path, settings, room, *rest):
+        """The first run is too long for its room. All share one program, since each takes a minute to compile."""
+        rooms.append(room)
+        settings = settings._replace(until_s=np.float64(1e12)) if room == rooms[0] else settings
+        return stage(_gradient, "full")(loop, parameters, path, settings, rooms[0], *rest)
+
+    monkeypatch.setattr("ofcjax.tune.gradient.stage", lambda *_: cramped)
+    found = slope(problem, work)
+    assert rooms == [rooms[0], 2 * rooms[0]]
+    assert not found.failed.any()
+    np.testing.assert_allclose(found.gradient, with_room.gradient)
 
 
 @pytest.mark.parametrize("solver", ["auto", "adaptive"])
