@@ -1,6 +1,7 @@
 """The gradient of a weighted sum of the members' figures. Weights are values, so one compilation serves any goal."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -40,12 +41,19 @@ class Differentiator:
     """All members take one stepper, so that one gradient is compiled: the ladder if they all can, or their own steps.
 
     `until_s` may end the runs sooner than the workload does, if the frequency is back at its nominal value by then.
-    Figures that are not among `figures` read 0.
+    Figures that are not among `figures` read 0. Runs that need far more steps than at the start get a larger program,
+    which is worth compiling only for parameters that are `stable`.
     """
 
     def __init__(
-        self, work: Workload, width: int | None = None, until_s: float | None = None, figures: tuple[str, ...] = USUAL
+        self,
+        work: Workload,
+        width: int | None = None,
+        until_s: float | None = None,
+        figures: tuple[str, ...] = USUAL,
+        stable: Callable[[Parameters], bool] = lambda parameters: True,
     ) -> None:
+        self._stable = stable
         self.figures, self.shared, self.cheap = figures, work.shared(figures), work.cheap(figures)
         usual = 16 if self.cheap else 8
         self.work, self.width, self._narrow = work, min(width or usual, len(work)), min(width or usual, 8, len(work))
@@ -95,7 +103,7 @@ class Differentiator:
             return jax.device_get(self._compiled(work.loop, parameters, *how, members, weights))
 
         gradient, (metrics, smooth, failed, short) = differentiated(members, weights)
-        if path == OWN and short.any():  # to count that as a failure would bar gains that only need more steps
+        if path == OWN and short.any() and self._stable(parameters):
             room *= 2
             gradient, (metrics, smooth, failed, _) = differentiated(members, weights)
         if failed.any() and not failed.all():  # a weight of 0 does not stop a NaN, so others run in their place

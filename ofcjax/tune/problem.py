@@ -68,12 +68,13 @@ class Problem:
         """Its runs end soon after the starting gains have settled: the rest costs time, and has no gradient."""
         work, limited = self.work, np.isfinite(self.ceilings)
         if work.members.knots or (limited | (self.prices > 0))[np.isin(FIGURES, _OF_THE_WHOLE_RUN)].any():
-            return Differentiator(work, width, figures=self.goal.figures)
+            return Differentiator(work, width, None, self.goal.figures, self._stable)
         counted = np.isin(FIGURES, SETTLING_TIMES) & (limited | (self.prices > 0) | (np.array(FIGURES) == "settling_s"))
         slowest_s = np.maximum(self.start.figures.max(axis=0), np.where(limited, self.ceilings, 0))[counted].max()
         events_s = np.concatenate([np.ravel(times) for times in work.members.instants])
         needed_s = events_s[events_s < work.until_s].max() + max(_LONGER * slowest_s, _SHORTEST_S)
-        return Differentiator(work, width, min(work.until_s, 5.0 * math.ceil(needed_s / 5)), self.goal.figures)
+        until_s = min(work.until_s, 5.0 * math.ceil(needed_s / 5))
+        return Differentiator(work, width, until_s, self.goal.figures, self._stable)
 
     def trial(self, x: Vector) -> Trial:
         """Every training member, each on a path that meets the solver's tolerance."""
@@ -155,6 +156,9 @@ class Problem:
             progress = self.checked(progress, (progress.best.x + outside.x) / 2)
             outside = progress.checks[-1] if progress.checks[-1].violation else outside
         return progress
+
+    def _stable(self, parameters: Parameters) -> bool:
+        return self.stability.margins(parameters, ()).decay_per_s > 0
 
     def _paired(self, figures: Figures) -> Figures:
         """Where the limit is the start's own figure, only each member's change adds to the uncertainty."""
