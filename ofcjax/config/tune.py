@@ -161,7 +161,7 @@ class TuneSection(Section):
     """The most members to keep out of the training, for the confirmation. At most half are kept out."""
     method: Method = Schedule.method
     """The optimiser. `"auto"` takes Adam for a neural network, for more than 200 gains, or for more than 16 members of
-    which a quarter or more are off the fast path for load steps. Otherwise it takes SQP."""
+    which a quarter or more have outages, moving load, relays or a grid of their own. Otherwise it takes SQP."""
     steps: Count = Schedule.steps
     """The most steps to take from one start. SQP stops sooner once it has converged."""
     starts: Annotated[Whole, Field(ge=1, le=100)] | None = None

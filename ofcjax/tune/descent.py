@@ -88,14 +88,14 @@ def descend(
 
 
 def method_for(coordinates: Coordinates, schedule: Schedule, work: Workload) -> str:
-    """SQP, unless the gains are many or belong to a neural network, or many members need their own steps."""
+    """SQP, unless the gains are many or belong to a neural network, or many members have more than load steps."""
     count = len(coordinates.start)
     if schedule.method == "sqp" and count > _TOO_MANY_GAINS:
         raise InputError(f'method = "sqp" takes at most {_TOO_MANY_GAINS} gains, but there are {count}. Use "adam".')
     if schedule.method != "auto":
         return schedule.method
     # Trips and faults differ so much that the few on which SQP can afford to dwell mislead it. Adam keeps drawing more.
-    varied = len(work) > _FEW_MEMBERS and (~work.on_ladder).mean() >= 0.25
+    varied = len(work) > _FEW_MEMBERS and (~work.on_ladder).mean() >= 0.25 and not work.only_load_steps
     return "adam" if varied or coordinates.networks or count > _MANY_GAINS else "sqp"
 
 

@@ -18,6 +18,7 @@ from ofcjax.errors import InputError
 from ofcjax.solvers.arrays import rows
 from ofcjax.system.events import Events
 from ofcjax.system.loop import ClosedLoop
+from ofcjax.system.member import apart
 from ofcjax.system.parameters import Parameters, replaced
 from ofcjax.tune.figures import FIGURES, SETTLING_TIMES, Figures, true_figures, unsettled
 
@@ -84,6 +85,12 @@ class Workload:
 
     def __len__(self) -> int:
         return len(self.on_ladder)
+
+    @property
+    def only_load_steps(self) -> bool:
+        """Whether the members differ in nothing else, and no relay can act."""
+        events, variation = apart(self.members)
+        return set(events.tables) == {"load_steps"} and not variation and not self.loop.armed
 
     def shared(self, figures: tuple[str, ...]) -> bool:
         """Whether the slopes of these can be taken on the ladder."""

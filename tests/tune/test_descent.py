@@ -17,7 +17,8 @@ from ofcjax.control.droop import NoState
 from ofcjax.system.event_kinds import GeneratorTrips
 from ofcjax.system.events import Events, table
 from ofcjax.tune.confirmation import Confirmation
-from ofcjax.tune.descent import Tuning, descend
+from ofcjax.tune.coordinates import Coordinates
+from ofcjax.tune.descent import Tuning, descend, method_for
 from ofcjax.tune.goal import Goal
 from ofcjax.tune.margins import Stability
 from ofcjax.tune.obstacles import conflict, holding_back
@@ -114,6 +115,14 @@ def test_a_gain_that_does_nothing_goes_back_to_its_start():
 def test_the_search_stops_when_it_has_converged_and_says_what_holds_it_back(tuning):
     assert tuning.progress.status == "converged" and tuning.progress.step < SCHEDULE.steps
     assert next(iter(holding_back(tuning, mean_slopes(tuning, SCHEDULE)))) == "ramp_mw_per_s"
+
+
+@pytest.mark.parametrize(("trips", "method"), [(0, "sqp"), (1, "adam")])
+def test_the_events_choose_the_method_and_not_the_solver(trips, method):
+    tripped = GeneratorTrips(np.ones((20, trips)), np.ones((20, trips), np.int32))
+    members = Events(study().members(20).load_steps, tripped)
+    work = Workload(study().closed_loop(), members, UNTIL_S, solver="adaptive")
+    assert method_for(Coordinates(work.loop, None, {}), Schedule(), work) == method
 
 
 @each_method
