@@ -24,12 +24,24 @@ def bundled(name: str) -> Path:
 
 
 def generator_trip(
-    raw: Path, dyr: Path, bus: int, time_s: float, until_s: float, step_s: float = 1 / 120, tolerance: float = 1e-6
+    raw: Path,
+    dyr: Path,
+    bus: int,
+    time_s: float,
+    until_s: float,
+    step_s: float = 1 / 120,
+    tolerance: float = 1e-6,
+    unit_id: str | None = None,
 ) -> PeerRun:
-    """Trip the first machine at `bus`, with loads of constant impedance and none of the file's own events."""
+    """Trip the machine at `bus`, by default the first, with loads of constant impedance and no event of the file."""
     system = _loaded(raw, dyr)
     models = (system.GENCLS, system.GENROU)
-    tripped = next(idx for model in models for idx, at in zip(model.idx.v, model.bus.v, strict=True) if at == bus)
+    tripped = next(
+        idx
+        for model in models
+        for idx, at, unit in zip(model.idx.v, model.bus.v, model.gen.v, strict=True)
+        if at == bus and unit_id in (None, str(system.StaticGen.get("subidx", unit)).strip())
+    )
     system.add("Toggle", {"model": "SynGen", "dev": tripped, "t": time_s})
     _solve(system)
     config = system.TDS.config
@@ -69,6 +81,9 @@ def _loaded(raw: Path, dyr: Path) -> Any:
     )
     for limit in (governors.UO, governors.UC):
         limit.v[:] = [each * mva[syn] / system.config.mva for each, syn in zip(limit.v, governors.syn.v, strict=True)]
+    # It starts a converter's voltage reference at 0 where QFLAG leaves that unused, and then fails on VMIN.
+    for model in (system.REECA1, system.REECB1):
+        model.VMIN.v[:] = [low * used for low, used in zip(model.VMIN.v, model.QFLAG.v, strict=True)]
     return system
 
 

@@ -11,12 +11,13 @@ from benchmarks.common import TINY, cases, command, print_row, sized
 
 EVENT_S, UNTIL_S = 1.0, 20.0
 AGREES = 0.01  # of the dip
-# Each pair, and the most trips that ANDES runs: those of the largest units. It cannot run those with none.
+# Each pair, and the most trips that ANDES runs: those of the largest units.
+# On WECC 240 it does not finish the trip for which PSS/E's result is known.
 PAIRS = {
     "39 buses": ("gridpack/IEEE39bus.raw", "gridpack/IEEE39bus.dyr", 10),
     "ACTIVSg200": ("curent/ACTIVSg200.RAW", "curent/ACTIVSg200_dynamics.dyr", 5),
     "WECC 240": ("psidvalidation/PSCAD_VALIDATION_RAW.raw", "psidvalidation/PSCAD_VALIDATION_DYR.dyr", 0),
-    "2,000 buses": ("activsg/case_ACTIVSg2000_1.raw", "activsg/case_ACTIVSg2000_1_dyn.dyr", 0),
+    "2,000 buses": ("activsg/case_ACTIVSg2000_1.raw", "activsg/case_ACTIVSg2000_1_dyn.dyr", 3),
 }
 
 
@@ -44,7 +45,8 @@ def _beside_andes(
 
     chosen = members[members.status == "ok"].nlargest(sized(most, 1), "lost_mw")
     buses = study.case.buses.number[study.case.generators.bus[chosen.member]].tolist()
-    runs = [generator_trip(raw, dyr, bus, EVENT_S, UNTIL_S, 1 / 30, 1e-4) for bus in buses]
+    units = zip(buses, (study.case.generators.id[member] for member in chosen.member), strict=True)
+    runs = [generator_trip(raw, dyr, bus, EVENT_S, UNTIL_S, 1 / 30, 1e-4, unit_id) for bus, unit_id in units]
     gaps_hz = abs(np.array([run.frequency_hz.min() for run in runs]) - chosen.nadir_hz)
     peer_s, worst = np.mean([run.elapsed_s for run in runs]) * len(members), (gaps_hz / chosen.dip_hz).max()
     return [

@@ -20,8 +20,10 @@ def plain_pair(raw: Path, dyr: Path, folder: Path) -> tuple[Path, Path]:
 def _as_version_33(text: str) -> str:
     """The peers read RAW files up to version 33. Rewrite one of version 34 with only two-winding transformers."""
     lines = [line for line in text.splitlines() if not line.startswith("@!")]
-    header = lines[0].split(",")
-    if int(header[2].split("/")[0]) != 34:
+    header = lines[0].partition("/")[0].split(",")
+    if len(header) == 2:  # the peers have no defaults for the version and the frequency
+        return "\n".join([",".join([*header, "33", "0", "1", "60.0"]), *lines[1:], ""])
+    if int(header[2]) != 34:
         return text
     sections = [part.strip("\n").splitlines() for part in re.split(r"(?m)^ *0 */.*$", "\n".join(lines[3:]))]
     _, buses, loads, shunts, generators, branches, _, transformers = sections[:8]
