@@ -36,11 +36,11 @@ def generator_trip(
     """Trip the machine at `bus`, by default the first, with loads of constant impedance and no event of the file."""
     system = _loaded(raw, dyr)
     models = (system.GENCLS, system.GENROU)
-    tripped = next(
+    tripped = next(  # it reads an id of digits as a float
         idx
         for model in models
         for idx, at, unit in zip(model.idx.v, model.bus.v, model.gen.v, strict=True)
-        if at == bus and unit_id in (None, str(system.StaticGen.get("subidx", unit)).strip())
+        if at == bus and unit_id in (None, str(system.StaticGen.get("subidx", unit)).strip().removesuffix(".0"))
     )
     system.add("Toggle", {"model": "SynGen", "dev": tripped, "t": time_s})
     _solve(system)
