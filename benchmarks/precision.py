@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.common import command
+from benchmarks.common import TINY, command
 from ofcjax.study.study import EXAMPLES
 
 OUTAGES = """outages = "all"
@@ -26,7 +26,7 @@ duration_s = 0.08
 
 
 def run(study: Path, precision: str, out: Path) -> pd.DataFrame:
-    command("montecarlo", study, "--out", out, "--force", "--precision", precision)
+    command("montecarlo", study, "--out", out, "--force", "--precision", precision, *["--members", 4] * TINY)
     summary = json.loads((out / "summary.json").read_text())
     print(f"  {precision}: statuses {summary['statuses']}, paths {summary['paths']}")
     return pd.read_csv(out / "members.csv", index_col="member")
@@ -36,7 +36,8 @@ def compare(study: Path, out: Path) -> None:
     print(study.name, flush=True)
     double, single = (run(study, precision, out) for precision in ("float64", "float32"))
     print(f"  members whose status differs: {(double.pop('status') != single.pop('status')).sum()}")
-    print(abs(single - double).agg(["median", "max"]).T.dropna().to_string(float_format="%.2g"), flush=True)
+    errors = abs(single.select_dtypes("number") - double.select_dtypes("number"))
+    print(errors.agg(["median", "max"]).T.dropna().to_string(float_format="%.2g"), flush=True)
 
 
 def main() -> None:

@@ -8,14 +8,14 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import load_step_study, montecarlo, on_cores, print_row
+from benchmarks.common import load_step_study, montecarlo, on_cores, print_row, sized
 
-FEW, CORE_MEMBERS, REPEATS = 10_000, 60_000, 3
+FEW, CORE_MEMBERS, REPEATS = sized(10_000), sized(60_000), sized(3, 1)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--members", type=int, default=1_000_000, help="of the large run; 0 leaves it out")
+    parser.add_argument("--members", type=int, default=sized(1_000_000, 0), help="of the large run; 0 leaves it out")
     asked, options = parser.parse_known_args()  # the rest, such as --device, go to the command
     cores = sorted(os.sched_getaffinity(0))
     with tempfile.TemporaryDirectory() as folder:

@@ -1,6 +1,7 @@
 """Each benchmark at a tiny size, so that none goes stale. Nothing here is timed."""
 
 import ctypes.util
+import os
 import subprocess
 import sys
 
@@ -29,3 +30,11 @@ def test_a_benchmark_prints_its_table_and_a_tiny_one_writes_nothing(part, reques
     header, _, *rows = (line for line in ended.stdout.splitlines() if line.startswith("|"))
     assert rows and all(row.count("|") == header.count("|") and "nan" not in row for row in rows)
     assert (DOCS / "performance.md").read_bytes() == page
+
+
+@pytest.mark.parametrize(("script", "figure"), [("precision", "nadir_hz"), ("scaling", "| 4 | 1 |")])
+def test_a_script_beside_the_benchmarks_prints_its_figures(script, figure):
+    command, variables = [sys.executable, "-m", f"benchmarks.{script}"], os.environ | {"OFCJAX_BENCH_TINY": "1"}
+    ended = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True)
+    assert ended.returncode == 0, ended.stderr
+    assert figure in ended.stdout
