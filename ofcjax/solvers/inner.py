@@ -3,6 +3,7 @@
 tests/solvers/test_inner.py tries each, and so tells which one a new release has broken.
 """
 
+import copyreg
 import functools
 import math
 import threading
@@ -16,6 +17,7 @@ import jax
 import jax._src.compilation_cache
 import jax._src.config
 import jax._src.core
+import jax._src.layout
 from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -23,6 +25,9 @@ settings = jax._src.config.trace_context  # all that JAX itself traces a functio
 any_under_vmap = equinox.internal.unvmap_any  # whether it holds for any member, so that a `cond` stays one
 nondifferentiable = equinox.internal.nondifferentiable
 serialise, deserialise = serialize_executable.serialize, serialize_executable.deserialize_and_load
+
+# JAX 0.12 compares this part of an array's type by identity, so a stored program must name it, and hold no copy.
+copyreg.pickle(jax._src.layout.AutoLayoutSingleton, lambda _: "AutoLayout")
 
 _TRACING = threading.RLock()
 

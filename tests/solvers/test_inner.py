@@ -39,6 +39,15 @@ def test_a_program_with_a_check_can_be_stored_and_loaded():
     assert inner.deserialise(*pickle.loads(stored), device.client, [device])(np.float64(3)) == 6
 
 
+def test_a_result_of_a_loaded_program_can_be_differentiated():
+    with inner.unwritten():
+        stored = pickle.dumps(inner.serialise(jax.jit(lambda x: 2 * x).lower(np.ones(4)).compile()))
+    device = jax.devices()[0]
+    result = inner.deserialise(*pickle.loads(stored), device.client, [device])(np.ones(4))
+    assert jax.typeof(result).update(sharding=None) == jax.typeof(jnp.ones(4, float))
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda x: jnp.sum(x * np.arange(4.0))))(result), np.arange(4))
+
+
 def test_a_loop_can_be_marked_as_one_kernel():
     text = jax.jit(lambda x: inner.as_one_kernel(jax.jit(jnp.sin)(x))).lower(1.0).as_text()
     assert "xla_cpu_small_call" in text
