@@ -92,6 +92,8 @@ def montecarlo(
         members, warnings, made_from = planned.members, list(planned.warnings), identity(study)
     if search:  # whose members depend on the budget and the criteria
         made_from["[ensemble]"] += f" --rare {members} {sorted(workflow.limits_of(study).items())}"
+    if study.settings.judged_run(of_members=True) != study.settings.run:
+        made_from["[run]"] += " for swing_ratio"
     archive = Archive(out, members, made_from | {"--precision": precision}, method(study))
 
     with ExitStack() as stack:

@@ -38,7 +38,7 @@ def simulate(
         events, warnings = study.events(), list(study.warnings)
         if not events.tables:
             warnings.append("the study has no [[events]], so nothing will move")
-        warm_up(study.closed_loop(), events, study.settings.run)
+        warm_up(study.closed_loop(), events, study.settings.judged_run(of_members=False))
     with importing(*_FOR_WRITING):
         with timings.stage("load"), terminal.progress("Compiling and checking"):
             warnings += study.precheck(events)

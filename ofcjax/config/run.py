@@ -1,5 +1,6 @@
 """[run]: how long, how finely and with which solver."""
 
+from collections.abc import Collection
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -9,6 +10,7 @@ from ofcjax.limits import MAX_DURATION_S, MAX_SAMPLES
 
 BAND_HZ = 0.005
 TOLERANCE = 1e-4
+_FOR_SWINGS = 1e-5
 
 Solver = Literal["auto", "adaptive", "kvaerno5"]
 
@@ -34,6 +36,13 @@ class RunSection(Section):
 
     def __iter__(self) -> Any:
         return (pair for pair in super().__iter__() if pair[0] != "lines")
+
+    def judging(self, metrics: Collection[str]) -> Self:
+        """For runs that are judged by these. A fast path damps small swings, which would then seem to die away."""
+        if "swing_ratio" not in metrics:
+            return self
+        solver = "adaptive" if self.solver == "auto" else self.solver
+        return self.model_copy(update={"solver": solver, "tolerance": min(self.tolerance, _FOR_SWINGS)})
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:

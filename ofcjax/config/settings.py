@@ -62,6 +62,10 @@ class Settings(Section):
         own = self.ensemble.limits.model_dump(exclude_none=True) if self.ensemble and of_members else {}
         return self.criteria.model_dump(exclude_none=True) | own
 
+    def judged_run(self, of_members: bool) -> RunSection:
+        """[run], as accurate as the criteria need."""
+        return self.run.judging(self.limits(of_members))
+
     @model_validator(mode="after")
     def _criteria_agree(self) -> Self:
         for name, limit in self.limits(of_members=False).items():

@@ -6,7 +6,7 @@ A curve of NumPy arrays is worked on in NumPy, so that a single run compiles not
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ofcjax.solvers.arrays import frozen, library
 from ofcjax.solvers.extremes import larger, largest, smaller
@@ -42,7 +42,7 @@ class Curve(NamedTuple):
     def end_s(self) -> Float[Array, ""]:
         return self.start_s[-1] + self.length_s[-1]
 
-    def signals(self, index: int | slice) -> "Curve":
+    def signals(self, index: int | slice | Int[Array, ""]) -> "Curve":
         return Curve(self.start_s, self.length_s, *(c[index] for c in self[2:]))
 
     def at(self, s: Array | float) -> Array:
@@ -150,6 +150,14 @@ class Curve(NamedTuple):
         """The least and the greatest value of each signal."""
         low, high = self.range()
         return -largest(-low, -1), largest(high, -1)
+
+    def bounds_between(self, first_s: Any, last_s: Any) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Those of a single signal, from one moment to another."""
+        xp = self.xp
+        first, last = (xp.clip(_ratio(time_s - self.start_s, self.length_s), 0, 1) for time_s in (first_s, last_s))
+        values = xp.stack([self.at(s) for s in (first, last, *(xp.clip(s, first, last) for s in self._turns()))])
+        values = xp.where(last > first, values, self.at_time(xp.stack([last_s])))
+        return -largest(-values), largest(values)
 
     def _turns(self) -> tuple[Array, Array]:
         """Two places on each piece, among which are those where it turns."""

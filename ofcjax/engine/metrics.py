@@ -14,6 +14,7 @@ from ofcjax.control.dispatch import TolledCost, economic_dispatch
 from ofcjax.engine.curve import Curve
 from ofcjax.engine.signals import Watch
 from ofcjax.grid.case import BASE_MVA
+from ofcjax.solvers.arrays import frozen
 from ofcjax.solvers.dae import Vector
 from ofcjax.solvers.extremes import larger, largest, smaller
 from ofcjax.solvers.indexing import take
@@ -187,15 +188,18 @@ class Facts:
         moves_s = [rows.knot_s for rows in [self.events.tables.get("load_series")] if rows]
         moments_s = xp.concatenate([xp.zeros(1), *self.events.instants, *moves_s])
         third_s = (self.end_s - largest(xp.where(moments_s < self.end_s, moments_s, 0))) / 3
-        apart, age_s = machines.c0 - self.response.deviation_hz.c0, self.end_s - machines.start_s
+        system, whole = self.response.deviation_hz, self.response.islands_hz is None
+        apart = Curve(*machines[:2], *(own - mean for own, mean in zip(machines[2:], system[2:], strict=True)))
 
-        def widest_hz(inside: Array) -> Array:
-            if self.response.islands_hz is None:  # then no machine has a lasting offset to leave out
-                return 2 * largest(xp.where(inside, largest(abs(apart), 0), 0))
-            high, low = (largest(xp.where(inside, side * apart, -1e3), -1) for side in (1, -1))
-            return larger(largest(high + low), 0.0)
+        def widest_hz(first_s: Array, last_s: Array) -> Array:
+            """The knots show which machine swings most. Its peaks lie between them, and have the true slope."""
+            inside, at_first = (apart.start_s > first_s) & (apart.start_s < last_s), apart.at_time(xp.stack([first_s]))
+            seen = frozen(xp.where(inside, apart.c0, at_first))
+            sizes = abs(seen).max(axis=-1) if whole else seen.max(axis=-1) - seen.min(axis=-1)
+            low, high = apart.signals(xp.argmax(sizes)).bounds_between(first_s, last_s)
+            return 2 * larger(high, -low) if whole else high - low
 
-        late, earlier = widest_hz(age_s <= third_s), widest_hz((age_s > third_s) & (age_s <= 2 * third_s))
+        earlier, late = (widest_hz(self.end_s - k * third_s, self.end_s - (k - 1) * third_s) for k in (2, 1))
         return xp.where(third_s >= _SHORTEST_SWING_S, late / larger(earlier, _LEAST_SWING_HZ), np.inf)
 
     @property

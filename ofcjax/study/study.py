@@ -188,7 +188,7 @@ class Study:
 
     def run(self, events: Events | None = None, controller: AbstractController | None = None) -> Result:
         """Simulate with the settings of [run]; by default the study's own events, under its own controller."""
-        run, size = self.settings.run, len(self.labels.buses) + len(self.labels.machines)
+        run, size = self.settings.judged_run(of_members=False), len(self.labels.buses) + len(self.labels.machines)
         with self.source.at("run", "sample_s"):
             check_limit(size * run.until_s / run.sample_s, MAX_SAMPLED_VALUES, "samples of buses and machines")
         events = self._events if events is None else events

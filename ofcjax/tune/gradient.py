@@ -27,6 +27,7 @@ UNSHARED = FINEST + 1  # the level at which members leave the ladder, and choose
 
 # A level of the ladder serves while most members estimate their error at under so many times the tolerance.
 COARSE_ERROR, _FINE_ERROR = 12.0, 5.0
+_FOR_SWINGS = 3  # the refinement at which a member's own steps no longer damp its swings
 _SPARE_ROOM = 2.0  # times the steps under the starting gains, for blocks that are taken again and for other gains
 
 
@@ -61,6 +62,8 @@ class Differentiator:
         # With many models, optimising the code fully takes far longer than it saves.
         self._compiled = stage(_gradient, "some" if len(work.loop.devices.groups) > 3 and not self.shared else "full")
         self._settings = Settings(np.float64(self.until_s), np.float64(work.band_hz))
+        if "swing_ratio" in figures:
+            self._settings = self._settings._replace(refinement=_FOR_SWINGS)
         self._whole_run = np.where(np.array(FIGURES) == "rms_hz", math.sqrt(self.until_s / work.until_s), 1)
 
     def batch(self, level: int) -> int:

@@ -55,7 +55,7 @@ def montecarlo(study: Study, members: int | None = None, width: int | None = Non
         raise InputError(f"members is {count}, but must be at least 1")
     with study.source.at("ensemble"):
         study.ensemble.require(count)
-    run, loop = study.settings.run, study.closed_loop()
+    run, loop = study.settings.judged_run(of_members=True), study.closed_loop()
     warnings = [*study.warnings, *study.ensemble.warnings]
     warnings += assumption_warnings(loop, study.events(), run.until_s, study.case) + rest_warnings(loop, study.case)
     if mode := unstable_start(loop, study.case):

@@ -255,7 +255,7 @@ class Tuner:
         return np.sort(drawn[unseen:]), np.sort(drawn[:unseen][fresh])
 
     def _workload(self, positions: Positions) -> tuple[list[int], Workload]:
-        study, run = self.study, self.study.settings.run
+        study, run = self.study, self.study.settings.run.judging(self.goal.figures)
         settings: dict[str, Any] = {"band_hz": run.band_hz, "solver": run.solver, "tolerance": self.tolerance}
         if not study.settings.ensemble:
             with study.source.at("events"):
@@ -274,7 +274,7 @@ class Tuner:
         return ids[kept].tolist(), work
 
     def _guard(self) -> Guard:
-        study, run = self.study, self.study.settings.run
+        study, run = self.study, self.study.settings.judged_run(of_members=True)
         settings = Settings(run.until_s, run.band_hz, run.tolerance, run.solver)
         outages, names = single_outages(study.case, study.timeline)
         return Guard(study.closed_loop(), outages, names, settings, study.settings.limits(of_members=True))

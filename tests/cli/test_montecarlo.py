@@ -227,6 +227,8 @@ def test_another_studys_folder_is_refused_and_left_alone(ofcjax, tmp_path):
     assert len(read_members(out)) == 8
     assert ofcjax("montecarlo", "ensemble", "--members", 3, "--out", out, "--force").status == 0
     assert len(read_members(out)) == read_summary(out)["computed"] == 3
+    refused = ofcjax("montecarlo", "ensemble", "--out", out, "--resume", "--set", "criteria.swing_ratio=0.9")
+    assert refused.status == 2 and "[run] differs" in refused.err
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,15 @@ def test_extremes_and_crossings_between_knots_are_found():
     assert last == pytest.approx(fine[abs(wave(fine)[0]) > 0.1][-1], abs=1e-3)
 
 
+def test_the_bounds_of_a_stretch_lie_at_its_ends_or_between_knots():
+    knots = np.sort([*np.arange(0, 12, 0.11), 3.3])
+    (value, slope), length = wave(knots), np.diff(knots)
+    curve = Curve(knots[:-1], length, *Curve.hermite(length, value[:-1], value[1:], slope[:-1], slope[1:]))
+    trough = wave((np.arctan(2 / 0.3) + np.pi) / 2)[0]
+    assert curve.bounds_between(1.04, 3.4) == pytest.approx((trough, wave(1.04)[0]), abs=1e-5)
+    assert curve.bounds_between(0.12, 0.2) == pytest.approx((wave(0.12)[0], wave(0.2)[0]), abs=1e-5)
+
+
 def test_a_band_never_left_or_never_entered():
     assert measured(2.0)[2] == -np.inf
     assert measured(1e-3)[2] == np.inf

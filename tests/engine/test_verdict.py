@@ -39,6 +39,22 @@ def test_a_run_and_its_members_are_judged_by_the_criteria():
     assert not members["secure"].any() and (members["broken"] == "nadir_hz lost_mw").all()
 
 
+@pytest.mark.long
+def test_a_small_lasting_swing_breaks_its_criterion_in_a_run_and_in_a_member():
+    """The ladder would damp it, and give a ratio of about 0.1."""
+    step = {"kind": "load-step", "time_s": 2.0, "buses": [30], "mw": 30.0}
+    light = five_bus(grid__parameters={"ThirdOrder.damping_per_s": 0.05})
+    alone = light.updated({"events": [event("load-step", 2.0, bus=30, mw=30.0)]})
+    run = alone.updated({"run.tolerance": 1e-8, "run.sample_s": 0.002}).run().trajectory
+    apart_hz = 2 * abs(run.speed_hz - run.frequency_hz[:, None]).max(axis=1)
+    expected = apart_hz[run.time_s >= 14].max() / apart_hz[(run.time_s >= 8) & (run.time_s <= 14)].max()
+    judged = {"criteria.swing_ratio": 0.65}
+    result = alone.updated(judged).run()
+    members = ofcjax.run_ensemble(light.updated(judged | {"ensemble": {"members": 2, "events": [step]}}))
+    assert [result.metrics["swing_ratio"], *members["swing_ratio"]] == pytest.approx([expected] * 3, abs=0.01)
+    assert result.broken == ["swing_ratio"] and not members["secure"].any()
+
+
 @pytest.mark.parametrize(
     ("changes", "criterion", "words"),
     [

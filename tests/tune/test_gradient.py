@@ -107,14 +107,15 @@ def test_the_search_finds_the_worst_of_a_grid_of_placements(total_mw, most_mw):
 
 
 @pytest.mark.long
-def test_the_slopes_of_a_local_dip_and_a_sag_agree_with_central_differences():
-    """Each for a parameter that moves it. The sag hardly follows k_p."""
-    work, moved_by = workload(4), {"local_dip_hz": "k_p", "voltage_sag_pu": "PassiveExciter.k_v"}
-    start = {key: np.array(work.loop.parameter(key)) for key in moved_by.values()}
-    for name, key in moved_by.items():
-        above, below = (work.trial(start | {key: factor * start[key]}, fast=False) for factor in (1.05, 0.95))
+def test_the_slopes_of_the_local_figures_agree_with_central_differences():
+    """The sag hardly follows k_p, so the differences need a tight tolerance. Light damping makes the swings last."""
+    work, exact = workload(4), workload(4, solver="adaptive", tolerance=1e-8)
+    names, keys = ("local_dip_hz", "voltage_sag_pu", "swing_ratio"), ("k_p", "PassiveExciter.k_v")
+    start = {key: np.array(work.loop.parameter(key)) for key in keys} | {"ThirdOrder.damping_per_s": np.full(3, 0.05)}
+    differentiate = Differentiator(work, figures=(*USUAL, *names))
+    for name, key in [*((name, "k_p") for name in names), ("voltage_sag_pu", "PassiveExciter.k_v")]:
+        above, below = (exact.trial(start | {key: factor * start[key]}) for factor in (1.01, 0.99))
         weights = np.tile(np.array(FIGURES) == name, (4, 1)).astype(float)
-        slope = Differentiator(work, figures=(*USUAL, *moved_by))(start, np.arange(4), weights, 5.0, 0)
-        assert 0 < (weights * slope.figures).sum() / 4 < 0.3
-        difference = (weights * (above.figures - below.figures)).sum() / 0.1
+        slope = differentiate(start, np.arange(4), weights, 5.0, 0)
+        difference = (weights * (above.figures - below.figures)).sum() / 0.02
         assert slope.gradient[key] @ start[key] == pytest.approx(difference, rel=0.05)
