@@ -66,8 +66,8 @@ def evaluate(problem: Problem, x: np.ndarray) -> float:
     return score(problem, figures.mean(axis=0)) if np.isfinite(figures).all() else np.inf
 
 
-def tuner(problem: Problem, seed: int, steps: int = STEPS) -> Scores:
-    for progress in descend(problem, Schedule(steps, seed=seed)):
+def tuner(problem: Problem, seed: int, steps: int = STEPS, starts: int | None = None) -> Scores:
+    for progress in descend(problem, Schedule(steps, seed=seed, starts=starts)):
         yield score(problem, progress.best.means)
 
 
@@ -97,7 +97,8 @@ def report() -> None:
     evaluate(problem, problem.coordinates.start)
     times_s, scores = timed(cma_es(problem, 0))
     curves = {"CMA-ES": [Curve(times_s, np.minimum.accumulate(scores))]}
-    curves["ofcjax"] = [timed(tuner(problem, seed)) for seed in range(SEEDS)]
+    for name, starts in {"ofcjax, with its usual four starts": None, "ofcjax, with one start": 1}.items():
+        curves[name] = [timed(tuner(problem, seed, starts=starts)) for seed in range(SEEDS)]
     print_row(["method", "final score, for each seed", "time (s)"], header=True)
     with style.plot() as (figure, axes):
         for (name, runs), colour in zip(curves.items(), style.COLOURS, strict=False):

@@ -41,7 +41,7 @@ def test_a_run_and_its_members_are_judged_by_the_criteria():
 
 @pytest.mark.long
 def test_a_small_lasting_swing_breaks_its_criterion_in_a_run_and_in_a_member():
-    """The ladder would damp it, and give a ratio of about 0.1."""
+    """The ladder would damp it, and give a ratio of 0.53 for 0.67."""
     step = {"kind": "load-step", "time_s": 2.0, "buses": [30], "mw": 30.0}
     light = five_bus(grid__parameters={"ThirdOrder.damping_per_s": 0.05})
     alone = light.updated({"events": [event("load-step", 2.0, bus=30, mw=30.0)]})
