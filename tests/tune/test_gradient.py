@@ -117,5 +117,9 @@ def test_the_slopes_of_the_local_figures_agree_with_central_differences():
         above, below = (exact.trial(start | {key: factor * start[key]}) for factor in (1.01, 0.99))
         weights = np.tile(np.array(FIGURES) == name, (4, 1)).astype(float)
         slope = differentiate(start, np.arange(4), weights, 5.0, 0)
+        if name == "swing_ratio":
+            assert (weights * slope.figures).sum() == pytest.approx((weights * above.figures).sum(), rel=0.05)
+        else:
+            assert 0 < (weights * slope.figures).sum() / 4 < 0.3
         difference = (weights * (above.figures - below.figures)).sum() / 0.02
         assert slope.gradient[key] @ start[key] == pytest.approx(difference, rel=0.05)
