@@ -25,7 +25,7 @@ def run_together(studies: Sequence[Study], controllers: Sequence[AbstractControl
         chosen = list(kinds).index(kind)
         choice = Choice(tuple((kinds | {kind: law}).values()), jax.device_put(np.int32(chosen)))
         events = jax.tree.map(lambda column, index=index: column[index], padded)
-        run = simulate(loop.with_controller(choice), events, **dict(study.settings.run))
+        run = simulate(loop.with_controller(choice), events, **dict(study.settings.judged_run(of_members=False)))
         assert run.trajectory is not None
         final, states = (
             state._replace(controller=state.controller[chosen]) for state in (run.final, run.trajectory.states)
