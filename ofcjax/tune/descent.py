@@ -14,6 +14,7 @@ from ofcjax.system.loop import ClosedLoop
 from ofcjax.system.parameters import Parameters, replaced
 from ofcjax.tune.adam import Adam
 from ofcjax.tune.coordinates import Coordinates
+from ofcjax.tune.gradient import Differentiator
 from ofcjax.tune.guard import Guard, made_safe
 from ofcjax.tune.problem import Problem
 from ofcjax.tune.progress import Progress, SQPState
@@ -56,7 +57,7 @@ def descend(
 ) -> Iterator[Progress]:
     """The progress at each check, from the first to the last. Each retreat from harm adds half as many steps again."""
     kind = Adam if method_for(problem.coordinates, schedule, problem.work) == "adam" else SQP
-    differentiate, progress = problem.differentiator(schedule.batch), resume or Progress(0, problem.coordinates.start)
+    differentiate, progress = differentiator_for(problem, schedule), resume or Progress(0, problem.coordinates.start)
 
     def method() -> Adam | SQP:
         steps = schedule.steps * (2 + progress.retreats) // 2
@@ -97,6 +98,11 @@ def method_for(coordinates: Coordinates, schedule: Schedule, work: Workload) -> 
     # Trips and faults differ so much that the few on which SQP can afford to dwell mislead it. Adam keeps drawing more.
     varied = len(work) > _FEW_MEMBERS and (~work.on_ladder).mean() >= 0.25 and not work.only_load_steps
     return "adam" if varied or coordinates.networks or count > _MANY_GAINS else "sqp"
+
+
+def differentiator_for(problem: Problem, schedule: Schedule) -> Differentiator:
+    """Adam takes one batch at a step, and SQP two or more."""
+    return problem.differentiator(schedule.batch, method_for(problem.coordinates, schedule, problem.work) == "sqp")
 
 
 def _checked_again(problem: Problem, progress: Progress) -> Progress:

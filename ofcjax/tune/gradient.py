@@ -43,7 +43,8 @@ class Differentiator:
 
     `until_s` may end the runs sooner than the workload does, if the frequency is back at its nominal value by then.
     Figures that are not among `figures` read 0. Runs that need far more steps than at the start get a larger program,
-    which is worth compiling only for parameters that are `stable`.
+    which is worth compiling only for parameters that are `stable`. A pass that is `cheap` costs much the same for any
+    number of members, so a caller that takes batches `in_pairs` gets two of the usual width in one pass.
     """
 
     def __init__(
@@ -53,11 +54,13 @@ class Differentiator:
         until_s: float | None = None,
         figures: tuple[str, ...] = USUAL,
         stable: Callable[[Parameters], bool] = lambda parameters: True,
+        in_pairs: bool = False,
     ) -> None:
         self._stable = stable
         self.figures, self.shared, self.cheap = figures, work.shared(figures), work.cheap(figures)
         usual = 16 if self.cheap else 8
         self.work, self.width, self._narrow = work, min(width or usual, len(work)), min(width or usual, 8, len(work))
+        self._pair = min(2 * usual, len(work)) if in_pairs and self.cheap and not width else self.width
         self.until_s = until_s or work.until_s
         # With many models, optimising the code fully takes far longer than it saves.
         self._compiled = stage(_gradient, "some" if len(work.loop.devices.groups) > 3 and not self.shared else "full")
@@ -70,6 +73,9 @@ class Differentiator:
         """The members to take in one step."""
         return self.width if level < UNSHARED else self._narrow
 
+    def _in_one_pass(self, level: int) -> int:
+        return self.batch(level) if level else self._pair
+
     def __call__(
         self,
         parameters: Parameters,
@@ -80,7 +86,7 @@ class Differentiator:
     ) -> Slope:
         """`level` is that of the ladder, or `UNSHARED`."""
         level = level if self.shared else UNSHARED
-        weights, width = weights * self._whole_run, self.batch(level)
+        weights, width = weights * self._whole_run, self._in_one_pass(level)
         groups = [slice(first, first + width) for first in range(0, len(chosen), width)]
         parts = in_parallel([partial(self._batch, parameters, chosen[k], weights[k], sharpness, level) for k in groups])
         gradient = jax.tree.map(lambda *terms: sum(terms), *(part.gradient for part in parts))
@@ -91,7 +97,7 @@ class Differentiator:
         self, parameters: Parameters, chosen: np.ndarray, weights: Figures, sharpness: float, level: int
     ) -> Slope:
         work, count, path = self.work, len(chosen), level if level < UNSHARED else OWN
-        padded = np.minimum(np.arange(self.batch(level)), count - 1)
+        padded = np.minimum(np.arange(self._in_one_pass(level)), count - 1)
         members, weights = (
             rows(work.members, chosen[padded]),
             weights[padded] * (np.arange(len(padded)) < count)[:, None],

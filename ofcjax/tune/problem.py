@@ -64,17 +64,17 @@ class Problem:
         space, reach = self.coordinates, np.inf if progress.reach is None else progress.reach
         return np.maximum(space.lower, space.start - reach), np.minimum(space.upper, space.start + reach)
 
-    def differentiator(self, width: int | None) -> Differentiator:
+    def differentiator(self, width: int | None, in_pairs: bool = False) -> Differentiator:
         """Its runs end soon after the starting gains have settled: the rest costs time, and has no gradient."""
         work, limited = self.work, np.isfinite(self.ceilings)
         if work.members.knots or (limited | (self.prices > 0))[np.isin(FIGURES, _OF_THE_WHOLE_RUN)].any():
-            return Differentiator(work, width, None, self.goal.figures, self._stable)
+            return Differentiator(work, width, None, self.goal.figures, self._stable, in_pairs)
         counted = np.isin(FIGURES, SETTLING_TIMES) & (limited | (self.prices > 0) | (np.array(FIGURES) == "settling_s"))
         slowest_s = np.maximum(self.start.figures.max(axis=0), np.where(limited, self.ceilings, 0))[counted].max()
         events_s = np.concatenate([np.ravel(times) for times in work.members.instants])
         needed_s = events_s[events_s < work.until_s].max() + max(_LONGER * slowest_s, _SHORTEST_S)
         until_s = min(work.until_s, 5.0 * math.ceil(needed_s / 5))
-        return Differentiator(work, width, until_s, self.goal.figures, self._stable)
+        return Differentiator(work, width, until_s, self.goal.figures, self._stable, in_pairs)
 
     def trial(self, x: Vector) -> Trial:
         """Every training member, each on a path that meets the solver's tolerance."""

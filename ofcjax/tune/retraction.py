@@ -25,7 +25,7 @@ def retracted(problem: Problem, differentiate: Differentiator, progress: Progres
     members, random = differentiate.batch(progress.level), np.random.default_rng(seed)
     sample = Sample(problem, differentiate, progress._replace(x=best.x), members, _SHARPNESS, random)
     here, moved = sample.start, best.x - start
-    idle = (abs(moved) > _MOVED) & (abs(here.gradient * moved) < _STEEP)
+    idle = (abs(moved) > _MOVED) & (abs(here.gradient() * moved) < _STEEP)
     for k in sorted(np.flatnonzero(idle).tolist(), key=lambda k: -abs(moved[k]))[:_MOST_TRIED]:
         for share in _SHARES:
             there = sample.at(_with(here.x, k, start[k] + share * moved[k]))

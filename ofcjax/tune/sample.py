@@ -9,11 +9,13 @@ import numpy as np
 
 from ofcjax.solvers.parallel import in_parallel
 from ofcjax.tune.coordinates import Vector
-from ofcjax.tune.figures import FIGURES
+from ofcjax.tune.figures import FIGURES, PerFigure
 from ofcjax.tune.goal import tail_weights
 from ofcjax.tune.gradient import Differentiator, Slope, draw
 from ofcjax.tune.problem import Constraint, Problem
 from ofcjax.tune.progress import Progress
+
+_FREE = np.zeros(len(FIGURES))
 
 
 class Local(NamedTuple):
@@ -21,8 +23,16 @@ class Local(NamedTuple):
 
     x: Vector
     objective: float
-    gradient: Vector
     constraints: list[Constraint]
+    priced_gradient: Vector  # of the objective plus the limits on figures, each at its price
+    prices: PerFigure = _FREE
+
+    def gradient(self) -> Vector:
+        """Of the objective alone. It needs the gradients of the limits that have a price."""
+        prices = dict(zip(FIGURES, self.prices, strict=True))
+        return self.priced_gradient - sum(
+            price * each.gradient() for each in self.constraints if (price := prices.get(each.limit))
+        )
 
 
 class Sample:
@@ -48,23 +58,23 @@ class Sample:
         self._in_objective = factors * (tail_weights(trial.figures, problem.goal.tail) * problem.prices)[chosen]
         self._in_excess = factors * problem.excess_weights(trial.figures)[chosen]
         self._objective, self._excess = problem.objective(trial.figures), problem.aimed_excess(trial)
-        self._first, margins = self._evaluate(progress.x)
+        self._first, margins = self._evaluate(progress.x, _FREE)
         if self._first.failed.all() and not trial.failed[chosen].all():
             warnings.warn("no member gave a finite gradient, so the search cannot improve these gains", stacklevel=1)
-        self.start = self._local(progress.x, self._first, margins)
+        self.start = self._local(progress.x, self._first, margins, _FREE)
 
-    def at(self, x: Vector) -> Local | None:
-        """None where the loop diverges or a member newly fails, which gives no slope to follow."""
+    def at(self, x: Vector, prices: PerFigure = _FREE) -> Local | None:
+        """It takes one gradient. None where the loop diverges or a member newly fails, which gives no slope."""
         if self.problem.diverges(x):
             return None
-        slope, margins = self._evaluate(x)
-        return None if (slope.failed & ~self._first.failed).any() else self._local(x, slope, margins)
+        slope, margins = self._evaluate(x, prices)
+        return None if (slope.failed & ~self._first.failed).any() else self._local(x, slope, margins, prices)
 
-    def _evaluate(self, x: Vector) -> list[Any]:
-        slope = partial(self._slope, self.problem.parameters(x), weights=self._in_objective)
+    def _evaluate(self, x: Vector, prices: PerFigure) -> list[Any]:
+        slope = partial(self._slope, self.problem.parameters(x), weights=self._in_objective + self._in_excess * prices)
         return in_parallel([slope, partial(self.problem.margin_constraints, x, self.watched)])
 
-    def _local(self, x: Vector, slope: Slope, margins: list[Constraint]) -> Local:
+    def _local(self, x: Vector, slope: Slope, margins: list[Constraint], prices: PerFigure) -> Local:
         problem = self.problem
         moved = np.where(self._first.failed[:, None], 0, slope.smooth - self._first.smooth)
 
@@ -79,7 +89,7 @@ class Sample:
             for k in np.flatnonzero(np.isfinite(excess)).tolist()
         ]
         objective = self._objective + float((self._in_objective * moved).sum())
-        return Local(x, objective, problem.coordinates.pull_back(x, slope.gradient), constraints + margins)
+        return Local(x, objective, constraints + margins, problem.coordinates.pull_back(x, slope.gradient), prices)
 
 
 class MarginsAlone:
@@ -89,5 +99,5 @@ class MarginsAlone:
         self.problem, self.progress = problem, progress
         self.start = self.at(progress.x)
 
-    def at(self, x: Vector) -> Local:
-        return Local(x, 0.0, 0 * x, self.problem.margin_constraints(x, self.progress.watched))
+    def at(self, x: Vector, prices: PerFigure = _FREE) -> Local:
+        return Local(x, 0.0, self.problem.margin_constraints(x, self.progress.watched), 0 * x)

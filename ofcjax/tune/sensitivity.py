@@ -3,7 +3,7 @@
 import numpy as np
 
 from ofcjax.config.tune import Schedule
-from ofcjax.tune.descent import Tuning
+from ofcjax.tune.descent import Tuning, differentiator_for
 from ofcjax.tune.figures import FIGURES, SMALL
 from ofcjax.tune.obstacles import Slopes
 
@@ -19,7 +19,7 @@ def mean_slopes(tuning: Tuning, schedule: Schedule) -> Slopes:
     """
     problem, best, level = tuning.problem, tuning.progress.best, tuning.progress.level
     x, means = best.x, best.means
-    differentiate = problem.differentiator(schedule.batch)
+    differentiate = differentiator_for(problem, schedule)
     chosen = np.arange(len(problem.work))[: _BATCHES * differentiate.batch(level)]
 
     def row(figure: int) -> np.ndarray:

@@ -93,18 +93,18 @@ class SQP:
             near = _near(here)
             slopes = np.reshape([each.gradient() for each in near], (len(near), len(here.x)))
             belongs = np.array([each.limit for each in near], str)[:, None] == np.array(LIMITS)
-            excess, gradient = np.array([each.excess for each in near]), here.gradient * (not restoring)
+            excess, gradient = np.array([each.excess for each in near]), here.gradient() * (not restoring)
             room = np.clip(box - here.x, -state.radius, state.radius)
             move, multipliers = quadratic_step(gradient, state.hessian, excess, slopes, belongs, *room)
 
             # Powell's rule: each penalty stays above its limit's multiplier, and comes down slowly.
-            wanted = _PENALTY * multipliers @ belongs + _LEAST_PENALTY
+            wanted = _PENALTY * (prices := multipliers @ belongs) + _LEAST_PENALTY
             penalties = np.maximum(wanted, (state.penalties + wanted) / 2)
             left = (belongs * np.maximum(excess + slopes @ move, 0)[:, None]).max(axis=0, initial=0)
             promised = penalties @ (_excesses(near) - left) - gradient @ move - move @ state.hessian @ move / 2
             if promised < _LEAST_GAIN and not (restoring and promised > 0):
                 break
-            there, gain = sample.at(here.x + move), -np.inf
+            there, gain = sample.at(here.x + move, prices[: len(FIGURES)]), -np.inf
             if there is not None:
                 gain = penalties @ (_excesses(here.constraints) - _excesses(there.constraints))
                 gain += (here.objective - there.objective) * (not restoring)
@@ -165,11 +165,13 @@ def _radius(radius: float, move: Vector, share_of_promise: float) -> float:
 
 
 def _lagrangian_change(here: Local, there: Local, near: list[Constraint], multipliers: np.ndarray) -> Vector:
-    """Of its gradient. A mode is followed from one point to the other by its eigenvalue."""
-    change, later = there.gradient - here.gradient, _near(there)
+    """Of its gradient, which `there` has but for the margins. A mode is followed to it by its eigenvalue."""
+    change = there.priced_gradient - here.gradient()
     for before, multiplier in zip(near, multipliers, strict=True):
-        alike = [each for each in later if (each.limit, each.outage) == (before.limit, before.outage)]
-        if multiplier > 0 and alike:
+        alike = [each for each in there.constraints if (each.limit, each.outage) == (before.limit, before.outage)]
+        if before.limit in FIGURES:
+            change = change - multiplier * before.gradient()
+        elif multiplier > 0 and alike:
             after = alike[np.argmin([abs(each.eigenvalue - before.eigenvalue) for each in alike])]
             change = change + multiplier * (after.gradient() - before.gradient())
     return change
