@@ -165,8 +165,8 @@ class TuneSection(Section):
     steps: Count = Schedule.steps
     """The most steps to take from one start. SQP stops sooner once it has converged."""
     starts: Annotated[Whole, Field(ge=1, le=100)] | None = None
-    """The starts from which SQP searches: the study's gains, and then gains that are scattered about them. By default
-    there are 4 for load steps on up to 100 buses with the built-in machines, and otherwise 1."""
+    """The starts from which SQP searches: the study's gains, and then others. By default there are 4 for load steps on
+    up to 100 buses with the built-in machines, and otherwise 1."""
     batch: Annotated[Whole, Field(ge=1, le=4096)] | None = None
     """The members in one batch of gradients. By default it is 16 for load steps on a grid of up to 100 buses, and
     otherwise 8."""

@@ -1,5 +1,6 @@
 """The parameters that move, as one vector in which a step of a given size means about the same for each."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from ofcjax.control.base import AbstractController, Bounds
+from ofcjax.control.base import AbstractController, Bounds, axis_of
 from ofcjax.devices.parameters import declared
 from ofcjax.errors import InputError
 from ofcjax.system.loop import ClosedLoop
@@ -22,6 +23,7 @@ Wanted = tuple[float, float]  # the user's own bounds
 REACH = 100.0  # unless bounds are given, a positive gain stays within this factor of its start
 DEVICE_REACH = 4.0  # and a parameter of a device, within this one
 _INSIDE = 0.01  # the share by which a gain keeps inside the controller's own upper bound, which is open
+_ON_BOUND = 0.01  # the distance from a bound within which a gain counts as on it
 _SIGNED_SCALE = 0.3  # for a gain of either sign, the share of its field's typical size that counts as a step of 1
 
 
@@ -64,6 +66,15 @@ class Coordinates:
         self._logarithmic = logarithmic > 0
         self.lower, self.upper = map(self._encode, self._range)
         self.start = self._encode(np.clip(self.gather(self.first), *self._range))
+        types = {field.name: field.type for field in dataclasses.fields(loop.controller)} if loop.controller else {}
+        self.axes = {name: axis_of(types[name]) for name, place in self.places.items() if place.group is None}
+        # The controlled unit whose gain each entry is, or −1.
+        self.units = np.concatenate(
+            [np.where(self.axes.get(name) == "unit", np.arange(size), -1) for name, size in self.sizes.items()]
+        )
+
+    def on_bound(self, x: Vector) -> Bool[np.ndarray, " gain"]:
+        return np.minimum(x - self.lower, self.upper - x) < _ON_BOUND
 
     def gather(self, parameters: Parameters) -> Vector:
         """The entries of the parameters that move, or of a gradient shaped like them."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ofcjax.config.tune import Schedule
+from ofcjax.tune.coordinates import Coordinates, Vector
 from ofcjax.tune.goal import Goal
 from ofcjax.tune.gradient import level_for
 from ofcjax.tune.problem import Problem
@@ -10,8 +11,9 @@ from ofcjax.tune.progress import Check, Progress
 from ofcjax.tune.workload import Workload
 
 _USUAL_STARTS = 4  # where gradients are cheap
+_PUT_BACK = 3  # the most later starts that put a unit's gains back
 _SPREAD = 0.8  # of a gain's logarithm
-_HALVINGS = 3  # of a draw that the loop cannot bear
+_HALVINGS = 3  # of a move that the loop cannot bear
 _WORTH = 0.003  # of the objective: the least by which a later start must win, as it treats like units differently
 _HOPE = 3  # a search is given up when so many rounds like its last would still not win
 
@@ -23,16 +25,29 @@ def starts_for(schedule: Schedule, work: Workload, goal: Goal, level: int = 0) -
 
 
 def elsewhere(problem: Problem, progress: Progress, seed: int) -> Progress:
-    """At the next start, with a first check. It has ended at once if no draw there is fit to search from."""
+    """At the next start, with a first check. It has ended at once if no gains towards it are fit to search from."""
     progress = progress._replace(starts=(*progress.starts, len(progress.checks)))
-    away = _SPREAD * np.random.default_rng([seed, len(progress.starts)]).normal(size=len(progress.x))
+    origin, away = next_move(problem.coordinates, progress.best.x, len(progress.starts), seed)
     for halvings in range(_HALVINGS):
-        x = np.clip(problem.coordinates.start + away / 2**halvings, *problem.box(progress))
+        x = np.clip(origin + away / 2**halvings, *problem.box(progress))
         if problem.diverges(x) or ((trial := problem.trial(x)).failed & ~problem.start.failed).any():
             continue
         if level_for(trial, progress.level) == progress.level:  # or another gradient would be compiled
             return problem.checked(progress._replace(x=x, status="running"), x)
     return progress
+
+
+def next_move(space: Coordinates, best: Vector, number: int, seed: int) -> tuple[Vector, Vector]:
+    """From where, and how far, to the later start with this number.
+
+    A gain that has run to its bound has next to no slope there, so no search brings it back. The first few starts are
+    therefore the `best` with the gains of one such unit put back. The others are scattered about the study's gains.
+    """
+    units = np.random.default_rng(seed).permutation(space.units.max() + 1)
+    stuck = units[np.isin(units, space.units[space.on_bound(best) & ~space.on_bound(space.start)])]
+    if number <= min(len(stuck), _PUT_BACK) and len(units) > 1:
+        return best, np.where(space.units == stuck[number - 1], space.start - best, 0)
+    return space.start, _SPREAD * np.random.default_rng([seed, number]).normal(size=len(best))
 
 
 def judged(progress: Progress) -> Progress:

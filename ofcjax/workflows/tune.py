@@ -1,6 +1,5 @@
 """Tuning a study: which members train and which confirm, and what came of it."""
 
-import dataclasses
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +10,6 @@ import numpy as np
 from ofcjax.analysis.names import link_names, listed, unit_names
 from ofcjax.config.metrics import METRICS
 from ofcjax.config.sampling import Positions
-from ofcjax.control.base import axis_of
 from ofcjax.engine.choice import Settings
 from ofcjax.errors import InputError
 from ofcjax.solvers.arrays import rows
@@ -192,9 +190,8 @@ class Tuner:
         coordinates, x = self.coordinates, tuning.progress.best.x
         names = [(name, of) for name in coordinates.names for of in self._entries(name)]
         before, after = (coordinates.gather(each).tolist() for each in (coordinates.first, tuning.parameters))
-        at_bound = np.minimum(x - coordinates.lower, coordinates.upper - x) < 0.01
         weights = [name in coordinates.networks for name, _ in names]
-        columns = zip(names, before, after, at_bound.tolist(), weights, strict=True)
+        columns = zip(names, before, after, coordinates.on_bound(x).tolist(), weights, strict=True)
         return [Gain(*name, *rest) for name, *rest in columns]
 
     def _entries(self, name: str) -> Sequence[str]:
@@ -204,8 +201,7 @@ class Tuner:
             return [f"[{k + 1}]" for k in range(size)]
         if group is not None:
             return [f"G{labels.machines[member]}" for member in loop.devices.groups[group].members]
-        assert loop.controller is not None
-        axis = axis_of(next(field.type for field in dataclasses.fields(loop.controller) if field.name == name))
+        axis = self.coordinates.axes[name]
         numbered = [f"[{k + 1}]" for k in range(size)] if size > 1 else [""]
         return {"unit": [f"G{unit}" for unit in labels.units], "link": labels.links}.get(axis or "", numbered)
 

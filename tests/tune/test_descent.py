@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from jaxtyping import Array
 
-from ofcjax import AbstractController, follow
+from ofcjax import AbstractController, follow, load_study
 from ofcjax.analysis.equilibrium import equilibrium
 from ofcjax.analysis.linear import linearise, start_point
 from ofcjax.analysis.margin import delay_margin_s
@@ -19,14 +19,16 @@ from ofcjax.system.events import Events, table
 from ofcjax.tune.confirmation import Confirmation
 from ofcjax.tune.coordinates import Coordinates
 from ofcjax.tune.descent import Tuning, descend, method_for
+from ofcjax.tune.figures import FIGURES
 from ofcjax.tune.goal import Goal
 from ofcjax.tune.margins import Stability
 from ofcjax.tune.obstacles import conflict, holding_back
 from ofcjax.tune.problem import Problem
 from ofcjax.tune.progress import Check, Progress
 from ofcjax.tune.retraction import retracted
+from ofcjax.tune.sample import Sample
 from ofcjax.tune.sensitivity import mean_slopes
-from ofcjax.tune.starts import judged
+from ofcjax.tune.starts import judged, next_move
 from ofcjax.tune.workload import Workload
 from tests.tune.support import SCHEDULE, UNTIL_S, study, workload
 
@@ -90,6 +92,38 @@ def test_more_starts_find_no_worse_gains_and_resume_to_the_same(tuning):
     assert not last.best.violation and last.best.objective <= tuning.progress.best.objective + 1e-9
     *_, resumed = descend(tuning.problem, schedule, next(each for each in on_the_way if each.starts))
     np.testing.assert_array_equal(resumed.best.x, last.best.x)
+
+
+def test_a_later_start_escapes_from_gains_that_have_run_to_their_bounds():
+    problem = Problem(workload(16), Goal(min_delay_margin_s=0, stable_after_outages=False), unseen=0)
+    first, last = ([*descend(problem, dataclasses.replace(SCHEDULE, starts=count))][-1].best for count in (1, 3))
+    assert problem.coordinates.on_bound(first.x).any()
+    assert not last.violation and last.objective < 0.9 * first.objective
+
+
+def test_later_starts_put_back_each_unit_with_a_gain_on_a_bound_and_then_scatter():
+    """In this ring there are as many links as units, and a link's gain belongs to none."""
+    space = Coordinates(load_study("ensemble").closed_loop(), ["k_p", "k_z", "k_mu"], {})
+    best, stuck = space.start + 1, [1, 6, 11]  # k_p of the second unit, k_z of the third link and k_mu of the last unit
+    best[stuck] = space.upper[stuck]
+    *put_back, scattered = (sum(next_move(space, best, number, 0)) for number in (1, 2, 3))
+    assert sorted(np.flatnonzero(x != best).tolist() for x in put_back) == [[1, 9], [3, 11]]
+    assert all(np.allclose(x[x != best], space.start[x != best]) for x in put_back)
+    assert (scattered != best).all() and (scattered != space.start).all()
+
+
+def test_neither_prices_nor_batches_in_pairs_change_the_slope_of_the_objective():
+    problem = Problem(workload(24), Goal(min_delay_margin_s=0), unseen=0)
+    start, prices = Progress(0, problem.coordinates.start), 2.0 * (np.array(FIGURES) == "ramp_mw_per_s")
+    plain, paired = (
+        Sample(problem, each, start, 24, 5.0, np.random.default_rng(0))
+        for each in (problem.differentiator(4), problem.differentiator(None, in_pairs=True))
+    )
+    expected, found = plain.at(start.x + 0.2), paired.at(start.x + 0.2, prices)
+    ramp = next(each for each in expected.constraints if each.limit == "ramp_mw_per_s").gradient()
+    assert abs(ramp).max() > 0.1
+    np.testing.assert_allclose(found.priced_gradient, expected.gradient() + 2 * ramp, atol=1e-8)
+    np.testing.assert_allclose(found.gradient(), expected.gradient(), atol=1e-8)
 
 
 def test_a_later_start_is_kept_only_if_it_clearly_wins():
