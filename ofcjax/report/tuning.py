@@ -102,7 +102,9 @@ def breach(found: Findings) -> str:
 def reservations(tuner: Tuner, tuned: Tuned) -> list[str]:
     """Warnings about a result."""
     confirmation, gains, found = tuned.confirmation, tuner.gains(tuned.tuning), []
-    goal, members = confirmation.goal, len(tuner.confirming)
+    goal, members, progress = confirmation.goal, len(tuner.confirming), tuned.tuning.progress
+    if tuner.starts > 1 and progress.status == "out-of-steps" and not progress.starts:
+        found.append("the first search ran out of steps, so no other start was tried. Raise steps in [tune].")
     if failed := confirmation.after.failed.sum():
         whose = "starting gains, which are kept" if unchanged(gains) else "tuned gains"
         found.append(f"{failed} of {members} members break down under the {whose}")

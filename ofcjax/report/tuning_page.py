@@ -60,11 +60,13 @@ def tuning_page(tuner: Tuner, found: Findings, warnings: Sequence[str]) -> Page:
 
     page.heading("Training")
     ending = "converged" if tuning.progress.status == "converged" else "reached the most steps allowed"
+    starts = f" from {len(tuning.progress.starts) + 1} starts" * bool(tuning.progress.starts)
     page.text(
         f"{words.aim(goal)} {_METHODS[tuner.method]} trained on {count(len(tuner.training), 'member')}, "
-        f"and {ending} after {count(tuning.progress.step, 'step')}."
+        f"and {ending} after {count(tuning.progress.step, 'step')}{starts}."
     )
     caption = "Checks on all the training members. The result is the best one that is inside every limit by a margin."
+    caption += " A later start begins with a jump, and is shown only if it won." * bool(starts)
     page.figure("training", plots.training(tuning), caption)
     page.code(study.source.text, "The study file, with its starting gains")
     return page

@@ -15,6 +15,7 @@ _PUT_BACK = 3  # the most later starts that put a unit's gains back
 _SPREAD = 0.8  # of a gain's logarithm
 _HALVINGS = 3  # of a move that the loop cannot bear
 _WORTH = 0.003  # of the objective: the least by which a later start must win, as it treats like units differently
+_NEARER = 0.5  # or, with a worse objective, the share of the violation under which it must come
 _HOPE = 3  # a search is given up when so many rounds like its last would still not win
 
 
@@ -59,7 +60,7 @@ def judged(progress: Progress) -> Progress:
     if progress.status == "running":
         if violation or not _hopeless(own, objective - _WORTH):
             return progress
-    elif progress.best.rank < (violation, objective - _WORTH):
+    elif progress.best.violation < _NEARER * violation or progress.best.rank[1] < objective - _WORTH:
         return progress
     return earlier._replace(x=earlier.best.x, status="converged")
 

@@ -196,3 +196,9 @@ def test_the_worst_case_is_written_as_a_study(ofcjax, tmp_path):
 @pytest.mark.parametrize("arguments", [(0,), ("nan",), (9, "--max-bus-mw", 1), (9, "--bus", 7)])
 def test_bad_searches(ofcjax, tmp_path, arguments):
     assert ofcjax("worst-case", STUDY, "--out", tmp_path, "--total-mw", *arguments).status == 2
+
+
+def test_starts_that_were_not_tried_are_reported(tuned, ofcjax, tmp_path):
+    done = ofcjax("tune", variant(tmp_path, {"tune.steps": 2, "tune.starts": 2}), "--out", tmp_path / "out")
+    assert "no other start was tried" in done.err
+    assert not any("other start" in warning for warning in summary(tuned)["warnings"])

@@ -127,13 +127,15 @@ def test_neither_prices_nor_batches_in_pairs_change_the_slope_of_the_objective()
 
 
 def test_a_later_start_is_kept_only_if_it_clearly_wins():
-    def ended(objective, status="converged", violation=0.0):
-        checks = [Check(0, np.zeros(1), 0.7, 0.0, None), *[Check(1, np.ones(1), objective, violation, None)] * 3]
+    def ended(objective, status="converged", violation=0.0, earlier=0.0):
+        checks = [Check(0, np.zeros(1), 0.7, earlier, None), *[Check(1, np.ones(1), objective, violation, None)] * 3]
         found = judged(Progress(1, np.ones(1), checks=tuple(checks), status=status, starts=(1,)))
         return found.best.x.item(), found.status
 
     assert ended(0.69) == (1, "converged") and ended(0.69, "running") == (1, "running")
     assert ended(0.699) == ended(0.5, violation=0.1) == ended(0.8, "running") == (0, "converged")
+    assert ended(0.75, violation=0.09, earlier=0.1) == (0, "converged")
+    assert ended(0.75, earlier=0.1) == ended(0.69, violation=0.1, earlier=0.1) == (1, "converged")
 
 
 def test_a_gain_that_does_nothing_goes_back_to_its_start():
