@@ -117,3 +117,8 @@ def axis_of(annotation: Any) -> str | None:
     """The axis of a field annotated `PerGenerator` or `PerLink`. In a ring their lengths cannot tell them apart."""
     axis = getattr(annotation, "dim_str", "").strip()
     return axis if axis in ("unit", "link") else None
+
+
+def axes_of(controller: AbstractController) -> dict[str, str | None]:
+    """That of each of its fields."""
+    return {field.name: axis_of(field.type) for field in dataclasses.fields(controller)}

@@ -1,6 +1,5 @@
 """The parameters that move, as one vector in which a step of a given size means about the same for each."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ofcjax.control.base import AbstractController, Bounds, axis_of
+from ofcjax.control.base import AbstractController, Bounds, axes_of
 from ofcjax.devices.parameters import declared
 from ofcjax.errors import InputError
 from ofcjax.system.loop import ClosedLoop
@@ -66,8 +65,7 @@ class Coordinates:
         self._logarithmic = logarithmic > 0
         self.lower, self.upper = map(self._encode, self._range)
         self.start = self._encode(np.clip(self.gather(self.first), *self._range))
-        types = {field.name: field.type for field in dataclasses.fields(loop.controller)} if loop.controller else {}
-        self.axes = {name: axis_of(types[name]) for name, place in self.places.items() if place.group is None}
+        self.axes = {} if loop.controller is None else axes_of(loop.controller)
         # The controlled unit whose gain each entry is, or −1.
         self.units = np.concatenate(
             [np.where(self.axes.get(name) == "unit", np.arange(size), -1) for name, size in self.sizes.items()]

@@ -101,7 +101,7 @@ def method_for(coordinates: Coordinates, schedule: Schedule, work: Workload) -> 
 
 
 def differentiator_for(problem: Problem, schedule: Schedule) -> Differentiator:
-    """Adam takes one batch at a step, and SQP two or more."""
+    """Adam takes one batch at a step, and SQP two or more where they are cheap."""
     return problem.differentiator(schedule.batch, method_for(problem.coordinates, schedule, problem.work) == "sqp")
 
 

@@ -43,8 +43,8 @@ class Differentiator:
 
     `until_s` may end the runs sooner than the workload does, if the frequency is back at its nominal value by then.
     Figures that are not among `figures` read 0. Runs that need far more steps than at the start get a larger program,
-    which is worth compiling only for parameters that are `stable`. A pass that is `cheap` costs much the same for any
-    number of members, so a caller that takes batches `in_pairs` gets two of the usual width in one pass.
+    which is worth compiling only for parameters that are `stable`. Much of the cost of a `cheap` pass is fixed, so a
+    caller that takes batches `in_pairs` gets two of the usual width in one pass.
     """
 
     def __init__(

@@ -41,7 +41,7 @@ def elsewhere(problem: Problem, progress: Progress, seed: int) -> Progress:
 def next_move(space: Coordinates, best: Vector, number: int, seed: int) -> tuple[Vector, Vector]:
     """From where, and how far, to the later start with this number.
 
-    A gain that has run to its bound has next to no slope there, so no search brings it back. The first few starts are
+    A gain that has run to its bound has next to no slope there, so it seldom comes back. The first few starts are
     therefore the `best` with the gains of one such unit put back. The others are scattered about the study's gains.
     """
     units = np.random.default_rng(seed).permutation(space.units.max() + 1)

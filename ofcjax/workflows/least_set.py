@@ -1,6 +1,5 @@
 """Which of a study's units to control: the fewest that restore the frequency within the limits in every member."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from ofcjax.analysis.names import listed
 from ofcjax.analysis.selection import ROUNDING, Chosen, Duty, fewest
 from ofcjax.analysis.stages import stages
 from ofcjax.analysis.transfer import Transfer
-from ofcjax.control.base import axis_of
+from ofcjax.control.base import axes_of
 from ofcjax.engine.curve import Curve
 from ofcjax.engine.run import Status
 from ofcjax.engine.simulate import simulate
@@ -109,10 +108,7 @@ def _with_units(study: Study, chosen: Chosen) -> Study:
     ends = [label if ":" in label else int(label) for label in np.array(study.labels.units)[chosen].tolist()]
     ring = [[ends[k], ends[(k + 1) % len(ends)]] for k in range(len(ends) if len(ends) > 2 else len(ends) - 1)]
     changes: dict[Any, Any] = {("controller", "links"): ring or None}
-    for key, axis in {
-        "units": "unit",
-        **{field.name: axis_of(field.type) for field in dataclasses.fields(controller)},
-    }.items():
+    for key, axis in {"units": "unit", **axes_of(controller)}.items():
         if axis and isinstance(values := keys.get(key), list):
             kept = [values[k] for k in np.flatnonzero(chosen)] if axis == "unit" else float(np.median(values or 1))
             changes["controller", key] = kept
